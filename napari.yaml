@@ -1,0 +1,1 @@
+src/napari_psfit/napari.yaml

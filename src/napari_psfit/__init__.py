@@ -1,0 +1,86 @@
+"""Single-molecule localization by particle swarm fitting.
+
+The names in ``__all__`` are the whole public interface. They load on first use, so importing the
+package loads neither Qt, Numba nor CuPy. Everything in the submodules is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from napari_psfit._version import __version__
+
+if TYPE_CHECKING:
+    from napari_psfit.analysis.astigmatism import calibrate_astigmatism
+    from napari_psfit.analysis.calibration import read_calibration
+    from napari_psfit.analysis.drift import correct_drift
+    from napari_psfit.analysis.ipalm import calibrate_ipalm, localize_ipalm
+    from napari_psfit.analysis.merge import merge
+    from napari_psfit.analysis.render import render
+    from napari_psfit.analysis.resolution import resolution
+    from napari_psfit.camera import Camera
+    from napari_psfit.errors import PsfitError, PsfitWarning
+    from napari_psfit.fit.api import fit_rois
+    from napari_psfit.io.movies import open_movie
+    from napari_psfit.io.tables import read_localizations, write_localizations
+    from napari_psfit.pipeline import localize
+    from napari_psfit.plugin.points import show
+    from napari_psfit.settings import Classic
+    from napari_psfit.swarm.curves import fit_curves
+    from napari_psfit.swarm.minimize import minimize
+
+_HOMES = {
+    "Camera": "camera",
+    "Classic": "settings",
+    "PsfitError": "errors",
+    "PsfitWarning": "errors",
+    "calibrate_astigmatism": "analysis.astigmatism",
+    "calibrate_ipalm": "analysis.ipalm",
+    "correct_drift": "analysis.drift",
+    "fit_curves": "swarm.curves",
+    "fit_rois": "fit.api",
+    "localize": "pipeline",
+    "localize_ipalm": "analysis.ipalm",
+    "merge": "analysis.merge",
+    "minimize": "swarm.minimize",
+    "open_movie": "io.movies",
+    "read_calibration": "analysis.calibration",
+    "read_localizations": "io.tables",
+    "render": "analysis.render",
+    "resolution": "analysis.resolution",
+    "show": "plugin.points",
+    "write_localizations": "io.tables",
+}
+
+__all__ = [
+    "Camera",
+    "Classic",
+    "PsfitError",
+    "PsfitWarning",
+    "__version__",
+    "calibrate_astigmatism",
+    "calibrate_ipalm",
+    "correct_drift",
+    "fit_curves",
+    "fit_rois",
+    "localize",
+    "localize_ipalm",
+    "merge",
+    "minimize",
+    "open_movie",
+    "read_calibration",
+    "read_localizations",
+    "render",
+    "resolution",
+    "show",
+    "write_localizations",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

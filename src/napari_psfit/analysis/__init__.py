@@ -1,0 +1,1 @@
+"""Table in, table or image out."""

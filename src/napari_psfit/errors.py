@@ -1,0 +1,56 @@
+"""The package's errors and its warning, and the checks of single values that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class PsfitError(ValueError):
+    """Bad input. The message names the cause and the cure."""
+
+    # Never a RuntimeError: napari's generator workers swallow those.
+
+
+class MissingFileError(PsfitError, FileNotFoundError):
+    """A file that is not there."""
+
+
+class DeviceError(PsfitError):
+    """A device that was asked for by name cannot be used."""
+
+
+class PsfitWarning(UserWarning):
+    """The work goes on, on an assumption or with a loss that the user should know of."""
+
+
+def check_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """Return `value` as a finite float from `low` (excluded if `above`) to `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high and not (above and number == low):
+            return number
+    limits = []
+    if low > -math.inf:
+        limits.append(f" above {low:g}" if above else f" of at least {low:g}")
+    if high < math.inf:
+        limits.append(f" no more than {high:g}")
+    raise PsfitError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
+    """Return `value` as an int from `low` to `high`."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise PsfitError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, which must be one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise PsfitError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""ROIs in, parameters out. Knows no files or movies."""

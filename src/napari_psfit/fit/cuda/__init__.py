@@ -1,0 +1,1 @@
+"""The fits as CUDA kernels, and the CuPy code that launches them."""

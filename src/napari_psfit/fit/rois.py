@@ -1,0 +1,101 @@
+"""What every spot fit takes (`Rois`) and how it says that it failed (`Status`)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.camera import PerPixel, Sensor
+
+
+class Status(IntEnum):
+    """The outcome of one fit. The CUDA headers repeat these numbers."""
+
+    OK = 0
+    NO_DATA = 1  # too few usable pixels
+    NO_SPOT = 2  # nothing stands above the background
+    OUTSIDE_BOX = 3
+    WIDTH_AT_BOUND = 4
+    NOT_CONVERGED = 5
+    SINGULAR = 6  # the errors cannot be computed
+
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+
+
+@dataclass(frozen=True, eq=False)
+class Rois:
+    """Square cut-outs of raw counts, with all that is needed to read them as photons.
+
+    Attributes
+    ----------
+    counts
+        (n, box, box), C-contiguous, uint16 or float32. NaN marks a pixel to leave out.
+    keys
+        (n,) uint32. A spot's random numbers depend on its key alone.
+    sensor
+        Its maps, if any, are cut like `counts`: (n, box, box) float32.
+    """
+
+    counts: NDArray[Any]
+    keys: NDArray[np.uint32]
+    sensor: Sensor
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def box(self) -> int:
+        return int(self.counts.shape[-1])
+
+    def part(self, rows: slice | NDArray[Any]) -> Rois:
+        """Some of the ROIs."""
+
+        def cut(values: PerPixel) -> PerPixel:
+            return values[rows] if isinstance(values, np.ndarray) else values
+
+        sensor = replace(
+            self.sensor,
+            offset=cut(self.sensor.offset),
+            gain=cut(self.sensor.gain),
+            read_variance=cut(self.sensor.read_variance),
+        )
+        return Rois(self.counts[rows], self.keys[rows], sensor)
+
+    def photons(self) -> NDArray[np.float32]:
+        """The counts as photons: NaN where a pixel is unusable, +inf where it is saturated."""
+        photons: NDArray[np.float32] = self.counts.astype(np.float32)
+        full = photons >= np.float32(self.sensor.saturation)
+        with np.errstate(over="ignore"):
+            photons -= np.asarray(self.sensor.offset, np.float32)
+            photons *= np.asarray(self.sensor.gain, np.float32)
+        photons[full] = np.inf
+        return photons
+
+    def shift(self) -> NDArray[np.float32]:
+        """Read variance over the excess factor: (1, 1, 1), or (n, box, box) for a map.
+
+        Photons plus this shift, over the excess factor, have a Poisson variable's mean and
+        variance.
+        """
+        shift = np.asarray(self.sensor.read_variance / self.sensor.excess, np.float32)
+        return shift if shift.ndim else shift.reshape(1, 1, 1)
+
+
+def spot_keys(seed: int, *labels: NDArray[Any]) -> NDArray[np.uint32]:
+    """One key for each spot, from the seed and the whole numbers that tell spots apart."""
+    keys = _mix(np.full(len(labels[0]), seed, np.uint32) + np.uint32(0x9E3779B9))
+    for label in labels:
+        keys = _mix(keys + label.astype(np.uint32))
+    return keys
+
+
+def _mix(values: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """MurmurHash3's 32-bit finaliser, which the kernels' generator is built on too."""
+    values = (values ^ (values >> np.uint32(16))) * np.uint32(0x85EBCA6B)
+    values = (values ^ (values >> np.uint32(13))) * np.uint32(0xC2B2AE35)
+    return values ^ (values >> np.uint32(16))

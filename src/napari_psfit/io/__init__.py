@@ -1,0 +1,1 @@
+"""Files in and out. Units and origins of other tools are converted here and nowhere else."""

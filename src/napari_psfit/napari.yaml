@@ -1,0 +1,2 @@
+name: napari-psfit
+display_name: PSFIT

@@ -1,0 +1,1 @@
+"""The general particle swarm, and the expressions that users give it."""
