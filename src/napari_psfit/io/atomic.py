@@ -1,0 +1,113 @@
+"""Writing files so that a kill or a full disk leaves the old ones whole."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from napari_psfit.errors import PsfitError
+
+_KEPT_NAME_CHARACTERS = 50  # at 4 bytes each, a draft's name stays under the usual 255 bytes
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """`path` as a `Path`, with a leading ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise PsfitError(f"A file must be given by its path, not as {type(path).__name__}.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises on "~run.csv"
+
+
+def check_writable(path: str | os.PathLike[str], *, overwrite: bool = True) -> Path:
+    """Refuse a `path` that `atomic_path` could not write, before any work is spent on it.
+
+    Parameters
+    ----------
+    path
+        The file to be written.
+    overwrite
+        Whether a file that is already there may be replaced.
+    """
+    path = as_path(path)
+    with _explained(path):
+        if path.exists():
+            if not path.is_file():
+                kind = "a folder" if path.is_dir() else "not an ordinary file"
+                raise PsfitError(f"Cannot write {str(path)!r}, which is {kind}: name a file.")
+            if not overwrite:
+                raise PsfitError(
+                    f"{str(path)!r} already exists: pass --overwrite or choose another name."
+                )
+            if not os.access(path, os.W_OK):
+                raise PsfitError(f"{str(path)!r} is read-only: unlock it or choose another name.")
+        elif not path.parent.is_dir():
+            raise PsfitError(
+                f"Cannot write {str(path)!r}, as there is no folder {str(path.parent)!r}: "
+                "create it or choose another."
+            )
+        # Only trying tells: os.access knows nothing of quotas or of Windows' access lists.
+        _new_draft(path).unlink()
+    return path
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield an empty draft to write, which replaces `path` once the block has ended well.
+
+    The draft is hidden beside `path` and has its extension. An `OSError` in the block becomes a
+    `PsfitError`.
+    """
+    with atomic_paths(path) as (draft,):
+        yield draft
+
+
+@contextmanager
+def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
+    """As `atomic_path`, for files that belong together.
+
+    All drafts are on the disk before the first takes its place. They are then renamed in order.
+    """
+    targets = [check_writable(path) for path in paths]
+    drafts: list[Path] = []
+    try:
+        for target in targets:
+            with _explained(target):
+                drafts.append(_new_draft(target))
+        with _explained(targets[0]):
+            yield list(drafts)
+            for draft in drafts:
+                with draft.open("rb+") as file:
+                    os.fsync(file.fileno())
+        for draft, target in zip(drafts, targets, strict=True):
+            with suppress(OSError):  # a new file, or a disk that has no permissions
+                shutil.copymode(target, draft)
+            with _explained(target):
+                draft.replace(os.path.realpath(target))
+    finally:
+        for draft in drafts:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _new_draft(path: Path) -> Path:
+    real = Path(os.path.realpath(path))  # write through a link, and on the disk that it points to
+    draft = real.with_name(f".partial-{secrets.token_hex(4)}-{path.name[-_KEPT_NAME_CHARACTERS:]}")
+    draft.touch(exist_ok=False)
+    return draft
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PsfitError:
+        raise
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise PsfitError(
+            f"Cannot write {str(path)!r} ({reason}): choose a folder that you may write to and "
+            "that has room, and close any program that holds the file."
+        ) from error
