@@ -1,0 +1,83 @@
+"""Columns of any tool's table as arrays that the analysis steps can rely on."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_psfit.errors import PsfitError, PsfitWarning
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+MAX_FRAME = 2**31
+
+
+def numbers(locs: pd.DataFrame, name: str, dtype: Any = np.float64) -> NDArray[Any]:
+    """A column as contiguous floats, NaN where a value is missing, copied only if it must be."""
+    column = locs[name]
+    if isinstance(column, pd.DataFrame):
+        raise PsfitError(f"The table has several columns called {name!r}: keep one of them.")
+    try:
+        values = column.to_numpy() if column.dtype == dtype else column.astype(dtype).to_numpy()
+    except (TypeError, ValueError):
+        raise PsfitError(
+            f"The column {name!r} holds values that are not numbers: "
+            "convert it with pandas.to_numeric."
+        ) from None
+    values = np.ascontiguousarray(values).view()
+    values.flags.writeable = False  # also spares Numba a second compilation for writable arrays
+    return values
+
+
+def placed_rows(locs: pd.DataFrame, purpose: str) -> tuple[NDArray[np.intp], Ints, Floats, Floats]:
+    """Row number, frame, y and x of the rows that have all three, in the order of the frames."""
+    require_columns(locs, ("frame", "y", "x"), purpose)
+    frame, y, x = (numbers(locs, name) for name in ("frame", "y", "x"))
+    rows = np.flatnonzero(np.isfinite(frame) & np.isfinite(y) & np.isfinite(x))
+    frame = frame[rows]
+    if np.any((frame != np.rint(frame)) | (np.abs(frame) > MAX_FRAME)):
+        raise PsfitError(f"{purpose} needs frame numbers in the column 'frame': round or mend it.")
+    if np.any(frame[1:] < frame[:-1]):
+        order = np.argsort(frame, kind="stable")
+        rows, frame = rows[order], frame[order]
+    return rows, frame.astype(np.int64), y[rows], x[rows]
+
+
+def has_errors(locs: pd.DataFrame) -> bool:
+    """Whether the table gives the uncertainty of its positions."""
+    return "y_err" in locs.columns and "x_err" in locs.columns
+
+
+def nm_per_pixel(locs: pd.DataFrame) -> float:
+    """The camera's pixel size, assumed with a warning if the table has none."""
+    size = pixel_size_of(locs)
+    if size is not None:
+        return size
+    warn(
+        f"The table has no pixel size, so {ASSUMED_PIXEL_SIZE_NM:g} nm is assumed: "
+        "set attrs['pixel_size_nm'] or pass --pixel-size-nm."
+    )
+    return ASSUMED_PIXEL_SIZE_NM
+
+
+def bulk_range(values: NDArray[Any]) -> tuple[float, float]:
+    """The range of the finite `values`, without the few that lie far from all the others."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return 0.0, 0.0
+    sample = values[:: len(values) // 100_000 + 1]
+    low, high = map(float, np.quantile(sample, [0.01, 0.99], method="nearest"))
+    reach = max(2 * (high - low), 2048)  # whatever could be on the same camera chip is kept
+    near = values[(values >= low - reach) & (values <= high + reach)]
+    return float(near.min()), float(near.max())
+
+
+def warn(message: str) -> None:
+    """Tell the user of an assumption or a loss."""
+    warnings.warn(message, PsfitWarning, stacklevel=3)

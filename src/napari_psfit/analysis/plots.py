@@ -1,0 +1,45 @@
+"""Matplotlib figures without pyplot, so that threads, servers and Qt widgets can all use them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
+    """`figure` wiped clean, or a new one of `size` inches."""
+    from matplotlib.figure import Figure
+
+    if figure is None:
+        figure = Figure(figsize=size)
+    figure.clear()
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def check_suffix(path: str | os.PathLike[str], suffixes: Sequence[str], what: str) -> str:
+    """The lower-case extension of `path`, which must be one that `what` can be saved as."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise PsfitError(
+            f"{what} cannot be saved as {Path(path).name!r}: "
+            f"end the name in {', '.join(suffixes[:-1])} or {suffixes[-1]}."
+        )
+    return suffix
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write `figure` in the format that the extension names."""
+    suffix = check_suffix(path, PLOT_SUFFIXES, "A plot")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format=suffix[1:], dpi=150)

@@ -1,0 +1,198 @@
+"""Super-resolved pictures of a table."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_psfit.analysis.columns import bulk_range, has_errors, nm_per_pixel, numbers, warn
+from napari_psfit.analysis.picture import Picture, z_colors
+from napari_psfit.analysis.splat import splat
+from napari_psfit.errors import PsfitError, check_choice, check_number
+from napari_psfit.table import record_step, require_columns
+
+Region = tuple[float, float, float, float]
+
+METHODS = ("auto", "gaussian", "histogram")
+DEFAULT_ZOOM = 10
+DEFAULT_MAX_SIDE = 8192
+MAX_PIXELS = 2**30
+_BAND_VALUES = 2**23  # sums are float64, so that dim rows still count beside a bead's thousands
+_NO_Z = 255
+
+
+def render(
+    locs: pd.DataFrame,
+    *,
+    method: str = "auto",
+    zoom: float | None = None,
+    bin_nm: float | None = None,
+    region: Sequence[float] | None = None,
+    color_by_z: bool = False,
+    z_range_nm: tuple[float, float] | None = None,
+) -> Picture:
+    """Draw a table as a picture, to which each localization adds 1.
+
+    Parameters
+    ----------
+    locs
+        A table with ``y`` and ``x``.
+    method
+        ``"gaussian"`` spreads each row by its own ``y_err`` and ``x_err``, and ``"histogram"``
+        counts the rows in each pixel. ``"auto"`` draws Gaussians if the table has those columns.
+    zoom, bin_nm
+        Picture pixels per camera pixel, or else the size of a picture pixel. The default is a
+        zoom of 10, or less to stay within 8192 pixels a side.
+    region
+        ``(y_start, y_stop, x_start, x_stop)`` in camera pixels, as in `localize`, but fractions
+        are allowed. The default is the movie or, if its shape is unknown, the table's extent.
+    color_by_z
+        Colour by ``z_nm``, from blue (low) to red (high).
+    z_range_nm
+        The z of blue and of red; rows beyond take those colours. The default spans 98% of the rows.
+
+    Returns
+    -------
+    Picture
+        Array-like, with the ``scale`` and ``translate`` that lay it over the movie, and ``save``.
+
+    Examples
+    --------
+    >>> picture = render(locs, bin_nm=10)
+    >>> viewer.add_image(picture, scale=picture.scale, translate=picture.translate)
+    >>> picture.save("run.png")
+    """
+    renderer = Renderer(locs, method=method, color_by_z=color_by_z, z_range_nm=z_range_nm)
+    region = default_region(locs) if region is None else _checked_region(region)
+    if zoom is not None and bin_nm is not None:
+        raise PsfitError("zoom and bin_nm both set the picture's pixel: give only one of them.")
+    if bin_nm is not None:
+        zoom = nm_per_pixel(locs) / check_number("bin_nm", bin_nm, 0, above=True)
+    elif zoom is None:
+        side = max(region[1] - region[0], region[3] - region[2])
+        zoom = min(DEFAULT_ZOOM, DEFAULT_MAX_SIDE // side or DEFAULT_MAX_SIDE / side)
+    return renderer.draw(region, zoom)
+
+
+class Renderer:
+    """A table made ready to be drawn many times, from any thread. The options are `render`'s."""
+
+    def __init__(
+        self,
+        locs: pd.DataFrame,
+        *,
+        method: str = "auto",
+        color_by_z: bool = False,
+        z_range_nm: tuple[float, float] | None = None,
+    ) -> None:
+        require_columns(locs, ("y", "x"), "Rendering")
+        if check_choice("method", method, METHODS) == "auto":
+            method = "gaussian" if has_errors(locs) else "histogram"
+        self._locs, self._details = locs, dict[str, Any](method=method)
+        self._y, self._x = _pair(locs, "y", "x")
+        self._errors = self._y[:0], self._x[:0]
+        if method == "gaussian":
+            require_columns(locs, ("y_err", "x_err"), "Rendering with method='gaussian'")
+            self._errors = _pair(locs, "y_err", "x_err")
+        self._hue, self._palette = np.empty(0, np.uint8), np.ones((1, 1))
+        if color_by_z or z_range_nm is not None:
+            require_columns(locs, ("z_nm",), "Colouring by z")
+            self._color_by(numbers(locs, "z_nm"), z_range_nm)
+        lost = len(locs) - np.count_nonzero(np.isfinite(self._y) & np.isfinite(self._x))
+        if lost:
+            warn(f"{lost:,} of {len(locs):,} rows have no position and are not drawn.")
+
+    def draw(self, region: Sequence[float], zoom: float) -> Picture:
+        """The picture of `region`, at `zoom` picture pixels per camera pixel."""
+        region, zoom = _checked_region(region), check_number("zoom", zoom, 0, 1e6, above=True)
+        height, width = _picture_shape(region, zoom)
+        top, left = region[0] - 0.5, region[2] - 0.5
+        planes = np.empty((self._palette.shape[1], height, width), np.float32)
+        threads = min(os.cpu_count() or 1, 8)  # each one reads the whole table
+        bands = threads * math.ceil(planes.size / _BAND_VALUES / threads)
+        lines = math.ceil(height / bands)
+
+        def draw_band(first: int) -> None:
+            band = np.zeros(planes[:, first : first + lines].shape)
+            rows = self._y, self._x, *self._errors, self._hue
+            splat(band, first, top, left, zoom, *rows, self._palette)
+            planes[:, first : first + lines] = band
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(draw_band, range(0, height, lines)))
+        details = {**self._details, "zoom": zoom, "region": list(region)}
+        attrs = record_step(pd.DataFrame(), self._locs, "render", **details).attrs
+        return Picture(planes, (top, left), zoom, attrs, self._details.get("z_range_nm"))
+
+    def _color_by(self, z: NDArray[np.float64], z_range_nm: tuple[float, float] | None) -> None:
+        low, high = _default_z_range(z) if z_range_nm is None else _checked_z_range(z_range_nm)
+        level = np.clip((z - low) * (_NO_Z / (high - low)), 0, _NO_Z - 1)
+        level[~np.isfinite(z)] = _NO_Z
+        colors = np.vstack([z_colors(_NO_Z), np.ones(3)])  # grey where z is missing
+        self._hue, self._palette = level.astype(np.uint8), colors / colors.sum(1, keepdims=True)
+        self._details["z_range_nm"] = [low, high]
+
+
+def default_region(locs: pd.DataFrame) -> Region:
+    """The movie or, if its shape is unknown, the whole camera pixels around the table's rows."""
+    shape = locs.attrs.get("movie_shape")
+    if shape is not None:
+        return 0.0, float(shape[-2]), 0.0, float(shape[-1])
+    y, x = _pair(locs, "y", "x")
+    (top, bottom), (left, right) = bulk_range(y), bulk_range(x)
+    far = np.count_nonzero((y < top) | (y > bottom) | (x < left) | (x > right))
+    if far:
+        warn(f"{far:,} rows lie far from all the others and are not drawn: set region to see them.")
+    # A pixel or two to spare, for the tails of the Gaussians.
+    return top // 1 - 1, bottom // 1 + 3, left // 1 - 1, right // 1 + 3
+
+
+def _pair(locs: pd.DataFrame, first: str, second: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Two columns of one float type, which is their own if possible."""
+    single = (locs.dtypes[[first, second]] == np.float32).all()
+    dtype = np.float32 if single else np.float64
+    return numbers(locs, first, dtype), numbers(locs, second, dtype)
+
+
+def _picture_shape(region: Region, zoom: float) -> tuple[int, int]:
+    spans = region[1] - region[0], region[3] - region[2]
+    height, width = (max(1, math.ceil(span * zoom - 1e-6)) for span in spans)
+    if height * width > MAX_PIXELS:
+        raise PsfitError(
+            f"The picture would have {height:,} by {width:,} pixels: "
+            "choose a smaller region, a lower zoom or a larger bin_nm."
+        )
+    return height, width
+
+
+def _checked_region(region: Any) -> Region:
+    if np.shape(np.array(region, object)) == (4,):
+        top, bottom, left, right = (
+            check_number("Each edge of region", edge, -1e12, 1e12) for edge in region
+        )
+        if top < bottom and left < right:
+            return top, bottom, left, right
+    raise PsfitError(
+        "region must be (y_start, y_stop, x_start, x_stop), each stop above its start, "
+        f"not {region!r}."
+    )
+
+
+def _default_z_range(z: NDArray[np.float64]) -> tuple[float, float]:
+    z = z[np.isfinite(z)]
+    low, high = np.quantile(z[:: len(z) // 500_000 + 1], [0.01, 0.99]) if len(z) else (0, 0)
+    return float(math.ceil(low / 10 - 1) * 10), float(math.floor(high / 10 + 1) * 10)
+
+
+def _checked_z_range(z_range_nm: Any) -> tuple[float, float]:
+    if np.shape(np.array(z_range_nm, object)) != (2,):
+        raise PsfitError(f"z_range_nm must be (low, high), not {z_range_nm!r}.")
+    low = check_number("The low end of z_range_nm", z_range_nm[0])
+    return low, check_number("The high end of z_range_nm", z_range_nm[1], low, above=True)
