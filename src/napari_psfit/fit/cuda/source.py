@@ -1,0 +1,45 @@
+"""The text that NVRTC compiles: one .cu file with its constants and headers written in."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+from pathlib import Path
+
+_FOLDER = Path(__file__).parent
+_INCLUDE = re.compile(r'^#include "([\w.]+)".*$', re.MULTILINE)
+
+
+@lru_cache(maxsize=256)
+def kernel_source(file: str | Path, /, *, prelude: str = "", **constants: int | str) -> str:
+    """The text of `file`, after a ``#define`` for each constant and then the code in `prelude`.
+
+    A bare name is looked for in this folder, and a header beside its includer and then here.
+    Headers are pasted in, not found by a path: CuPy's disk cache is keyed on the text alone and
+    would miss a changed header, and a path may hold characters that NVRTC cannot take.
+    """
+    lines = [
+        f"#define {name} {value if isinstance(value, str) else int(value)}"
+        for name, value in constants.items()
+    ]
+    text = _paste_headers(
+        "\n".join([*lines, prelude, _read(_FOLDER / file)]), _FOLDER / file, set()
+    )
+    # CuPy writes the text to a file in the locale's encoding, which may lack a comment's symbols.
+    return text.encode("ascii", "replace").decode()
+
+
+def _read(path: Path) -> str:
+    return path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+
+
+def _paste_headers(text: str, includer: Path, seen: set[Path]) -> str:
+    def paste(match: re.Match[str]) -> str:
+        beside = includer.with_name(match[1])
+        header = beside if beside.is_file() else _FOLDER / match[1]
+        if header in seen:
+            return ""
+        seen.add(header)
+        return _paste_headers(_read(header), header, seen)
+
+    return _INCLUDE.sub(paste, text)
