@@ -1,2 +1,42 @@
 name: napari-psfit
 display_name: PSFIT
+visibility: public
+categories: [Image Processing, Measurement, Visualization, IO]
+contributions:
+  commands:
+    - id: napari-psfit.widget
+      title: Localize molecules
+      python_name: napari_psfit.plugin.widget:PsfitWidget
+    - id: napari-psfit.read_movie
+      title: Open a movie
+      python_name: napari_psfit.plugin.readers:get_movie_reader
+    - id: napari-psfit.read_table
+      title: Open a table of localizations
+      python_name: napari_psfit.plugin.readers:get_table_reader
+    - id: napari-psfit.write_points
+      title: Save localizations
+      python_name: napari_psfit.plugin.writers:write_points
+    - id: napari-psfit.sample_blinking
+      title: Simulate blinking molecules
+      python_name: napari_psfit.plugin.samples:blinking
+  widgets:
+    - command: napari-psfit.widget
+      display_name: Localize
+  readers:
+    - command: napari-psfit.read_movie
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.nd2", "*.raw", "*.dax", "*.spe", "*.h5", "*.hdf5",
+         "*.zarr", "*.npy"]
+    - command: napari-psfit.read_table
+      accepts_directories: false
+      filename_patterns: ["*.csv", "*.tsv", "*.txt", "*.xls", "*.dat", "*.hdf5", "*.h5", "*.mat"]
+  writers:
+    - command: napari-psfit.write_points
+      display_name: Localizations (ThunderSTORM CSV, Picasso HDF5)
+      layer_types: [points]
+      filename_extensions: [.csv, .hdf5, .h5]
+  sample_data:
+    - key: blinking
+      display_name: Blinking molecules
+      command: napari-psfit.sample_blinking

@@ -1,0 +1,1 @@
+"""The layers that show tables. They need a viewer model but no window."""

@@ -1,0 +1,238 @@
+"""The Points layer of a table, kept in step with the view, the filters and the user's edits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Points
+from psygnal import Signal
+
+from napari_psfit.plugin.background import Debounced, Latest, has_event_loop
+from napari_psfit.plugin.layers import follow
+from napari_psfit.plugin.layers.placement import Placement, movies_in, place_table, visible_region
+from napari_psfit.plugin.models import markers
+from napari_psfit.plugin.models.markers import Drawn, Style
+from napari_psfit.plugin.models.result import Result
+
+DRAWN = "psfit_table"
+"""Where a Points layer's metadata holds its `Drawn`."""
+
+_CAP_NOTE = "points in view are drawn"
+
+
+def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) -> dict[str, Any]:
+    """What `Points` takes beside ``drawn.coordinates(ndim)``."""
+    return {
+        "ndim": ndim,
+        "features": drawn.features(),
+        "size": markers.diameters(drawn.rows, style.multiplier),
+        "face_color": markers.colours(drawn, style.colour_by) if len(drawn.rows) else "cyan",
+        "border_width": 0,
+        "antialiasing": 0.5,
+        "metadata": {DRAWN: drawn},
+        **placement.keywords(ndim),
+    }
+
+
+def scatter_of(layer: Any) -> Scatter | None:
+    return getattr(layer, "psfit_scatter", None)
+
+
+class Scatter:
+    """Looks after one layer for as long as it is in the viewer, and lives on that layer.
+
+    napari slices a third axis away in 2D, so a table with z gets a new layer whenever the viewer
+    goes between 2D and 3D.
+    """
+
+    changed = Signal()  # what is drawn
+    result_changed = Signal()
+    closed = Signal()
+
+    def __init__(self, viewer: Any, layer: Any, image: Any | None, style: Style) -> None:
+        self.viewer, self.layer, self.image, self.style = viewer, layer, image, style
+        self.frame = 0  # the one that is shown if there is no movie to go by
+        self.frame_axis = 0
+        self._redraws = Latest()
+        self._redraw_soon = Debounced(self.redraw, 120)
+        self._connections = follow.Connections()
+        self._filling = False
+        self._filled_style = style
+        self._hidden_movies: list[Any] = []
+        self._attach()
+        self._place()
+        self._say_cap()
+
+    @property
+    def drawn(self) -> Drawn:
+        drawn: Drawn = self.layer.metadata[DRAWN]
+        return drawn
+
+    @property
+    def result(self) -> Result:
+        return self.drawn.result
+
+    @property
+    def busy(self) -> bool:
+        return self._redraws.busy or self._redraw_soon.pending
+
+    @property
+    def has_z(self) -> bool:
+        return "z" in self.result.quantities
+
+    @property
+    def placement(self) -> Placement:
+        return place_table(self.result.version.base, self.image)
+
+    def current(self) -> Result:
+        """The result, with what the user has just done to the layer."""
+        drawn = self.drawn.with_edits(self.layer.data, self.layer.features)
+        if drawn is not self.drawn:
+            self.layer.metadata[DRAWN] = drawn
+            self.layer.features = drawn.features()
+            self.result_changed.emit()
+        return drawn.result
+
+    def set_result(self, result: Result) -> None:
+        """Show `result`, which should stem from `current()`."""
+        if result.version is self.result.version:
+            self.layer.metadata[DRAWN] = replace(self.drawn, result=result)
+        else:  # the old points are no rows of it, so must not be there to be edited or saved
+            self._fill(Drawn(result, result.version.base.iloc[:0], 0))
+        self.result_changed.emit()
+        self.redraw()
+
+    def restyle(self, **changes: Any) -> None:
+        self.style = replace(self.style, **changes)
+        self.redraw()
+
+    def set_3d(self, on: bool) -> None:
+        """Turn the viewer to 3D, without the movies, which napari would load whole as volumes."""
+        if on:
+            movies = [image for image in movies_in(self.viewer) if image.ndim > 2 and image.visible]
+            self._hidden_movies += movies
+            for movie in movies:
+                movie.visible = False
+        self.viewer.dims.ndisplay = 3 if on else 2
+        if on and len(self.layer.data):
+            camera = self.viewer.scene.camera
+            camera.center = (self.layer.extent.world[:, 0].mean(), *camera.center[1:])
+
+    def redraw(self) -> None:
+        result, cap = self.current(), self.style.cap
+        view = visible_region(self.viewer, self.placement)
+        region = None if view is None else view[0]
+        frame = self._current_frame() if self.style.one_frame else None
+        self._redraws.submit(lambda: markers.choose(result, cap, region, frame), self._deliver)
+
+    def _deliver(self, drawn: Drawn) -> None:
+        if drawn.result is not self.current():
+            self.redraw()
+            return
+        if not drawn.rows.index.equals(self.drawn.rows.index):
+            self._fill(drawn)
+        else:  # which keeps the user's selection
+            self.layer.metadata[DRAWN] = replace(self.drawn, in_view=drawn.in_view)
+            if self.style != self._filled_style:
+                with follow.one_redraw(self.layer):
+                    self._paint()
+        self._say_cap()
+        self.changed.emit()
+
+    def _fill(self, drawn: Drawn) -> None:
+        layer, self._filling = self.layer, True
+        try:
+            with follow.one_redraw(layer):
+                layer.selected_data = set()
+                layer.metadata[DRAWN] = drawn
+                layer.data = drawn.coordinates(layer.ndim)
+                layer.features = drawn.features()
+                layer.shown = True
+                self._paint()
+        finally:
+            self._filling = False
+
+    def _paint(self) -> None:
+        self._filled_style = self.style
+        if len(self.drawn.rows):
+            self.layer.size = markers.diameters(self.drawn.rows, self.style.multiplier)
+            self.layer.face_color = markers.colours(self.drawn, self.style.colour_by)
+            self.layer.border_width = 0
+            self.layer.current_size = float(np.median(self.layer.size))
+
+    def _say_cap(self, closing: bool = False) -> None:
+        text, drawn = self.viewer.canvas.overlays.text, self.drawn
+        if text.visible and text.text and _CAP_NOTE not in text.text:
+            return  # the overlay is someone else's
+        if drawn.in_view > len(drawn.rows) and self.layer.visible and not closing:
+            text.text = f"{len(drawn.rows):,} of {drawn.in_view:,} {_CAP_NOTE}: zoom in for all"
+            text.visible = True
+        elif _CAP_NOTE in text.text:
+            text.text, text.visible = "", False
+
+    def _current_frame(self) -> int:
+        if self.image is None or self.image.ndim == 2:
+            return self.frame
+        return follow.slider_position(self.viewer, self.image)[self.frame_axis]
+
+    def _attach(self) -> None:
+        viewer, events, add = self.viewer, self.layer.events, self._connections.add
+        self.layer.psfit_scatter = self
+        add(self._on_edit, events.data, events.features)
+        add(self._on_visible, events.visible)
+        add(self._on_view, *follow.view_events(viewer))
+        add(self._on_slider, viewer.dims.events.point)
+        add(self._on_ndisplay, viewer.dims.events.ndisplay)
+        add(self._on_removed, viewer.layers.events.removed)
+        add(self._place, *follow.transform_events(self.image))
+
+    def _place(self) -> None:
+        self.placement.apply(self.layer)
+
+    def _on_edit(self) -> None:
+        if has_event_loop() and not self._filling:  # without one, the edit would still be under way
+            self._redraw_soon()
+
+    def _on_visible(self) -> None:
+        self._say_cap()
+
+    def _on_view(self) -> None:
+        if len(self.result.version.base) > self.style.cap:
+            self._redraw_soon()
+
+    def _on_slider(self) -> None:
+        if self.style.one_frame:
+            self.redraw()
+
+    def _on_ndisplay(self) -> None:
+        ndim = self.viewer.dims.ndisplay
+        if self.has_z and ndim != self.layer.ndim:
+            self._swap_layer(ndim)
+        while ndim == 2 and self._hidden_movies:
+            self._hidden_movies.pop().visible = True
+        self.changed.emit()
+
+    def _swap_layer(self, ndim: int) -> None:
+        self.current()
+        old, layers = self.layer, self.viewer.layers
+        keywords = layer_keywords(self.drawn, self.style, self.placement, ndim)
+        keywords["metadata"] = dict(old.metadata)
+        for name in ("name", "visible", "opacity", "canvas_size_limits"):
+            keywords[name] = getattr(old, name)
+        self._connections.cut()
+        self.layer = Points(self.drawn.coordinates(ndim), **keywords)
+        self._attach()
+        layers.insert(layers.index(old), self.layer)
+        layers.remove(old)
+        self.layer.name = keywords["name"]
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self.layer:
+            self._connections.cut()
+            self._redraws.cancel()
+            self._redraw_soon.cancel()
+            self._say_cap(closing=True)
+            self.layer.psfit_scatter = None
+            self.closed.emit()

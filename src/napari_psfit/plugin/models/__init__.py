@@ -1,0 +1,1 @@
+"""What the widget knows, with no widget or layer in sight."""

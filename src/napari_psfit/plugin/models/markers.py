@@ -1,0 +1,136 @@
+"""Which rows of a table are drawn as points, and how large and in what colour."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from napari.utils.colormaps import ensure_colormap
+from numpy.typing import NDArray
+
+from napari_psfit.plugin.models.edits import find_edit, relabelled
+from napari_psfit.plugin.models.quantities import Floats, Limits, standard_errors, usual_range
+from napari_psfit.plugin.models.result import Result
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+
+Region = tuple[float, float, float, float]  # top, bottom, left, right, in the table's pixels
+
+ROW = "psfit_row"
+"""The feature that ties a point to its row of the full table."""
+
+POINT_CAP = 100_000
+COLORMAP = "turbo"
+PLAIN_COLOUR = (0.0, 0.85, 1.0, 1.0)
+UNKNOWN_RADIUS = 0.1  # pixels, for rows with no standard error
+
+
+@dataclass(frozen=True)
+class Style:
+    multiplier: float = 1.0  # the radius, in standard errors
+    colour_by: str | None = None
+    cap: int = POINT_CAP
+    one_frame: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """What a Points layer was given. It travels in the layer's metadata."""
+
+    result: Result
+    rows: pd.DataFrame  # the drawn ones, under their labels in the full table
+    in_view: int  # how many would be drawn but for the cap
+
+    def features(self) -> pd.DataFrame:
+        features = self.rows.assign(**{ROW: self.rows.index}).reset_index(drop=True).copy()
+        features.attrs = {}  # or pandas would copy them at each of napari's many column reads
+        return features
+
+    def coordinates(self, ndim: int) -> Floats:
+        """(y, x) or (z, y, x), all in pixels."""
+        columns = [self.rows[name].to_numpy(float) for name in "yx"]
+        if ndim == 3:
+            columns.insert(0, self.rows["z_nm"].to_numpy(float) / self._pixel_size)
+        return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
+
+    def with_edits(self, data: NDArray[Any], features: pd.DataFrame) -> Drawn:
+        """What a layer that now holds `data` and `features` stands for: self, if not edited."""
+        coordinates = self.coordinates(data.shape[1])
+        if np.array_equal(data, coordinates) and features.equals(self.features()):
+            return self
+        labels = features[ROW].fillna(-1).to_numpy() if ROW in features else self._labels(len(data))
+        now = features.drop(columns=ROW, errors="ignore").set_axis(labels)
+        now = relabelled(now, self.rows, self.result.version.next_label)
+        before = self.rows.reindex(now.index)
+        now = now.assign(**{name: before[name] for name in before if name not in now})
+        expected = pd.DataFrame(coordinates, self.rows.index).reindex(now.index)
+        for axis, name in enumerate(("z_nm", "y", "x")[-data.shape[1] :]):
+            moved = data[:, axis] != expected[axis].to_numpy()
+            if moved.any():
+                values = data[:, axis] * (self._pixel_size if name == "z_nm" else 1)
+                column = now[name]
+                dtype = column.dtype if column.dtype.kind == "f" else float
+                now[name] = pd.Series(np.where(moved, values, column), now.index).astype(dtype)
+        edit = find_edit(self.rows, now)
+        if edit is None:
+            return self
+        result = replace(self.result, version=self.result.version.edited(edit))
+        return Drawn(result, now, self.in_view + len(now) - len(self.rows))
+
+    @property
+    def _pixel_size(self) -> float:
+        return pixel_size_of(self.result.version.base) or ASSUMED_PIXEL_SIZE_NM
+
+    def _labels(self, count: int) -> NDArray[Any]:
+        """Labels for points whose features were replaced: as before, if their number is."""
+        return self.rows.index.to_numpy() if count == len(self.rows) else np.full(count, -1)
+
+
+def choose(
+    result: Result, cap: int, region: Region | None = None, frame: int | None = None
+) -> Drawn:
+    """The rows to draw: those of `frame`, then if too many those in `region`, then a sample."""
+    positions, rows = result.positions, result.kept
+    if frame is not None and "frame" in positions:
+        in_frame = np.flatnonzero(positions["frame"].to_numpy() == frame)
+        positions, rows = positions.take(in_frame), rows[in_frame]
+    in_view = len(rows)
+    if len(rows) > cap:
+        y, x = (positions[name].to_numpy() for name in "yx")
+        inside = np.arange(len(rows))
+        if region is not None:
+            top, bottom, left, right = region
+            inside = np.flatnonzero((y >= top) & (y <= bottom) & (x >= left) & (x <= right))
+        in_view = len(inside)
+        # The outermost points keep the layer's extent whole, which "reset view" goes by.
+        outermost = [find(values) for values in (y, x) for find in (np.argmin, np.argmax)]
+        if in_view > cap - len(outermost):
+            inside = inside[np.linspace(0, in_view - 1, cap - len(outermost)).astype(int)]
+        rows = rows[np.union1d(inside, outermost)]
+    return Drawn(result, result.version.table.take(rows), in_view)
+
+
+def diameters(rows: pd.DataFrame, multiplier: float) -> Floats:
+    errors = standard_errors(rows)
+    if errors is None:
+        errors = np.full(len(rows), np.nan)
+    return 2 * multiplier * np.where(np.isfinite(errors) & (errors > 0), errors, UNKNOWN_RADIUS)
+
+
+def colour_limits(result: Result, name: str | None) -> Limits | None:
+    """The values at the ends of the colour map. They stay put as the user pans and filters."""
+    quantity = result.quantities.get(name or "")
+    return None if quantity is None else usual_range(quantity.sample(result.version.base))
+
+
+def colours(drawn: Drawn, name: str | None) -> Floats:
+    """An RGBA row for each point."""
+    limits = colour_limits(drawn.result, name)
+    if name is None or limits is None or drawn.rows.empty:
+        return np.tile(PLAIN_COLOUR, (len(drawn.rows), 1))
+    values = drawn.result.quantities[name].values(drawn.rows)
+    # The map's two ends are too dark to see on black.
+    return np.asarray(
+        ensure_colormap(COLORMAP).map(np.nan_to_num(np.interp(values, limits, (0.08, 0.92))))
+    )

@@ -1,0 +1,125 @@
+"""A table with its past: the steps, edits and filters that the user can undo or copy as a script.
+
+Nothing here changes once made, so threads and duplicated layers can share it. Whatever takes time
+on millions of rows is a cached property, which the widget asks for in the background.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+import napari_psfit
+from napari_psfit.errors import PsfitError
+from napari_psfit.plugin.models import script
+from napari_psfit.plugin.models.edits import Edit
+from napari_psfit.plugin.models.quantities import Limits, Quantity, quantities_of
+from napari_psfit.table import record_step
+
+_RENUMBER = "locs = locs.reset_index(drop=True)"
+_DRAWN_COLUMNS = ("frame", "y", "x", "y_err", "x_err", "z_nm")
+
+
+@dataclass(frozen=True, eq=False)
+class Version:
+    """An unfiltered table: `base`, whose index counts from 0, with `edit` on top."""
+
+    base: pd.DataFrame
+    code: tuple[str, ...] = ()  # leaves `base` in the variable locs
+    step: str = ""  # what made it, as the Undo button names it
+    edit: Edit | None = None
+    previous: Version | None = None
+    job: Any = None  # the pipeline's Job, for a table that was fitted here
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        if self.edit is None:
+            return self.base
+        return record_step(self.edit.apply(self.base), self.base, "edit", **self.edit.summary())
+
+    @property
+    def next_label(self) -> int:
+        """An index label that no row has."""
+        added = [] if self.edit is None else self.edit.rows.index.to_numpy()
+        return int(np.max(added, initial=len(self.base) - 1)) + 1
+
+    def edited(self, edit: Edit) -> Version:
+        """This version after `edit`. Edits in a row are joined, so that they hold one copy."""
+        if self.edit is None:
+            return replace(self, step="edits", edit=edit, previous=self)
+        return replace(self, edit=self.edit.then(edit))
+
+    def processed(self, step: str, function: str, **keywords: Any) -> Version:
+        """This version after the public `function`, which takes a table and returns one."""
+        table = getattr(napari_psfit, function)(self.table.reset_index(drop=True), **keywords)
+        code = [*self.lines(), script.call(function, ["locs"], keywords)]
+        if not table.index.equals(pd.RangeIndex(len(table))):
+            code.append(_RENUMBER)
+        return Version(table.reset_index(drop=True), tuple(code), step, None, self, self.job)
+
+    def lines(self) -> list[str]:
+        edits = [] if self.edit is None else [*script.edit_code(self.edit), _RENUMBER]
+        return [*self.code, *edits]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A version of a table, seen through filters."""
+
+    version: Version
+    filters: Mapping[str, Limits] = field(default_factory=dict)
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        return quantities_of(self.version.base)
+
+    @property
+    def query(self) -> str:
+        """The filters as one pandas query, empty if there are none."""
+        active = [(self.quantities.get(name), limits) for name, limits in self.filters.items()]
+        return " and ".join(quantity.condition(limits) for quantity, limits in active if quantity)
+
+    @cached_property
+    def kept(self) -> NDArray[np.intp]:
+        """Positions in ``version.table`` of the rows that pass the filters."""
+        table = self.version.table
+        if not self.query:
+            return np.arange(len(table))
+        return np.flatnonzero(pd.Series(table.eval(self.query)).to_numpy(bool, na_value=False))  # type: ignore[arg-type]
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """Those rows, with only the columns that drawing needs."""
+        columns = drawn_columns(self.version.table)
+        return columns.take(self.kept) if self.query else columns
+
+    def table(self) -> pd.DataFrame:
+        """Every row that passes the filters: what is saved, and what `script` reproduces."""
+        source = self.version.table
+        if not self.query:
+            return source.reset_index(drop=True)
+        table = source.take(self.kept).reset_index(drop=True)
+        return record_step(table, source, "filter", query=self.query)
+
+    def script(self) -> str:
+        if not self.version.code:
+            raise PsfitError(
+                "This table was made outside the widget, so its script is unknown: "
+                "save the table, open the file, and go on from there."
+            )
+        lines = ["import napari_psfit as psfit", "", *self.version.lines()]
+        if self.query:
+            lines.append(f"locs = locs.query({self.query!r}).reset_index(drop=True)")
+            lines.append(script.note_code("filter", {"query": self.query}))
+        return "\n".join(lines) + "\n"
+
+
+def drawn_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """`table` without the columns that neither the picture nor the choice of points needs."""
+    return table[[name for name in _DRAWN_COLUMNS if name in table]]

@@ -1,0 +1,190 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from napari.components import ViewerModel
+from napari.layers import Layer, Points
+from plugin_helpers import assert_same_table, random_table, run_script, saved, settled
+
+import napari_psfit as psfit
+from napari_psfit.plugin.layers.scatter import scatter_of
+from napari_psfit.plugin.points import points_layer_data, watch
+
+
+@pytest.fixture
+def viewer(qtbot):
+    viewer = ViewerModel()
+    yield viewer
+    viewer.layers.clear()
+
+
+def world(layer):
+    return np.array([layer.data_to_world(point) for point in layer.data])
+
+
+def test_radius_is_the_standard_error_and_columns_are_features(viewer):
+    locs = random_table()
+    layer = psfit.show(locs, viewer)
+    np.testing.assert_allclose(layer.size / 2, np.hypot(locs.x_err, locs.y_err) / 2**0.5, 1e-6)
+    pd.testing.assert_frame_equal(layer.features[locs.columns], locs)
+    np.testing.assert_allclose(world(layer), locs[["y", "x"]] * 100, rtol=1e-6)
+    assert [str(unit) for unit in layer.units] == ["nanometer"] * 2
+    assert_same_table(saved(layer), locs)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        {},
+        {"scale": (0.02, 0.1, 0.13), "translate": (1, -7, 30), "units": ("s", "um", "um")},
+        {"scale": (1, -2, 3), "translate": (0, 5, 5), "rotate": 30},
+        {"affine": [[1, 0, 0, 0], [0, 2, 0.3, 4], [0, -0.1, 3, 9], [0, 0, 0, 1]]},
+    ],
+)
+def test_points_lie_on_the_image_and_follow_it(viewer, transform):
+    locs = random_table(20)
+    image = viewer.add_image(np.zeros((20, 40, 60)), **transform)
+    viewer.add_image(np.zeros((9, 9)), scale=(7, 7), units=image.units[-2:])
+    layer = psfit.show(locs, viewer)
+    for _ in range(2):
+        expected = [image.data_to_world((0, y, x))[1:] for y, x in zip(locs.y, locs.x, strict=True)]
+        np.testing.assert_allclose(world(layer), expected, atol=1e-4)
+        assert layer.units == image.units[1:]
+        image.translate = (0, 11, -3)
+
+
+def test_table_read_at_another_pixel_size_keeps_its_nanometres(viewer):
+    viewer.add_image(np.zeros((30, 30)), scale=(0.16, 0.16), units=("um", "um"))
+    locs = pd.DataFrame({"y": [-0.5, 15.5], "x": [-0.5, 31.5]})
+    locs.attrs["pixel_size_nm"] = 100
+    corner = -0.08
+    np.testing.assert_allclose(
+        world(psfit.show(locs, viewer)) - corner, [[0, 0], [1.6, 3.2]], 0, 1e-9
+    )
+
+
+def test_z_shows_in_3d_and_flat_in_2d(viewer):
+    locs = random_table(z=True)
+    movie = viewer.add_image(
+        np.zeros((20, 40, 60)), scale=(1, 100, 100), units=("pixel", "nm", "nm")
+    )
+    layer = psfit.show(locs, viewer, name="deep")
+    assert viewer.dims.ndisplay == 3
+    assert not movie.visible
+    np.testing.assert_allclose(world(layer), locs[["z_nm", "y", "x"]] * [1, 100, 100], rtol=1e-6)
+    layer.remove([0])
+    viewer.dims.ndisplay = 2
+    assert movie.visible
+    assert [layer.name for layer in viewer.layers] == [movie.name, "deep"]
+    assert viewer.layers["deep"].data.shape == (199, 2)
+    assert viewer.dims.range[0] == (0, 19, 1)
+    pd.testing.assert_frame_equal(saved(viewer.layers["deep"]), locs[1:].reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    "locs",
+    [
+        random_table(0),
+        random_table(0, z=True),
+        pd.DataFrame({"y": [1, 2], "x": [3, 4], "note": ["a", None]}, index=[7, 7]),
+        random_table(5).assign(x_err=np.nan, x=[np.nan, 1, 2, 3, 4]),
+    ],
+)
+def test_odd_tables_show_and_come_back(viewer, locs):
+    layer = psfit.show(locs, viewer)
+    assert np.isfinite(layer.data).all()
+    assert (layer.size > 0).all()
+    assert_same_table(saved(layer), locs.reset_index(drop=True))
+
+
+def test_bad_arguments_are_named(viewer):
+    with pytest.raises(psfit.PsfitError, match="'y'"):
+        psfit.show(pd.DataFrame({"x": [1.0]}), viewer)
+    with pytest.raises(psfit.PsfitError, match="viewer must be"):
+        psfit.show(random_table(), None)
+
+
+def test_cap_draws_what_is_in_view_and_says_so(qtbot, viewer):
+    locs = random_table(5000)
+    layer = psfit.show(locs, viewer)
+    scatter_of(layer).restyle(cap=500)
+    settled(qtbot, layer)
+    assert 490 < len(layer.data) <= 500
+    assert "of 5,000" in viewer.canvas.overlays.text.text
+    whole = layer.extent.world
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (1000, 4000), 1
+    settled(qtbot, layer)
+    height, width = viewer.canvas.size
+    inside = (abs(locs.y * 100 - 1000) < height / 2) & (abs(locs.x * 100 - 4000) < width / 2)
+    assert set(locs.photons[inside]) <= set(layer.features.photons)
+    assert len(layer.data) <= inside.sum() + 4
+    assert not viewer.canvas.overlays.text.visible
+    np.testing.assert_array_equal(layer.extent.world, whole)
+    assert_same_table(saved(layer), locs)
+
+
+@pytest.mark.parametrize("wait", [False, True])
+def test_edits_under_a_cap_and_a_filter_reach_the_file_and_the_script(qtbot, viewer, wait):
+    locs = random_table(3000).assign(note='it\'s "text"')
+    layer = viewer.add_layer(Layer.create(*points_layer_data(locs, "run")))
+    watch(viewer)
+    scatter = scatter_of(layer)
+    version = replace(scatter.result.version, code=("locs = original.copy()",))
+    scatter.set_result(replace(scatter.result, version=version, filters={"photons": (500, np.inf)}))
+    scatter.restyle(cap=100)
+    settled(qtbot, layer)
+
+    deleted, moved = layer.features.photons[[3, 10]]
+    layer.data[10] = (1.25, 2.5)
+    layer.remove([3])
+    if wait:
+        scatter.current()
+    layer.add([[30.5, 31.5], [32.5, 33.5]])
+    layer.remove([len(layer.data) - 1])
+    if wait:
+        settled(qtbot, layer)
+
+    table = saved(layer)
+    expected = locs[(locs.photons >= 500) & (locs.photons != deleted)].reset_index(drop=True)
+    expected.loc[expected.photons == moved, ["y", "x"]] = (1.25, 2.5)
+    pd.testing.assert_frame_equal(table[:-1], expected)
+    assert table[["y", "x"]].iloc[-1].tolist() == [30.5, 31.5]
+    assert_same_table(run_script(scatter.current().script(), original=locs), table)
+    scatter.set_result(replace(scatter.current(), filters={}))
+    assert len(saved(layer)) == len(locs)
+
+
+def test_a_duplicate_is_edited_on_its_own(qtbot, viewer):
+    watch(viewer)
+    layer = psfit.show(random_table(), viewer)
+    twin = viewer.add_layer(Layer.create(*layer.as_layer_data_tuple()))
+    twin.remove([0, 1])
+    settled(qtbot, twin)
+    assert (len(saved(layer)), len(saved(twin))) == (200, 198)
+
+
+def test_points_from_elsewhere_become_a_table():
+    data = [[2, 5.5, 6.5]]
+    in_time = saved(Points(data, features={"photons": [9]}))
+    assert in_time.to_dict("list") == {"photons": [9], "y": [5.5], "x": [6.5], "frame": [2]}
+    in_space = saved(Points(data, scale=(0.05, 0.1, 0.1), units=("um",) * 3))
+    assert in_space.z_nm[0] == pytest.approx(100)
+    assert in_space.attrs["pixel_size_nm"] == pytest.approx(100)
+
+
+def test_show_needs_no_qt():
+    code = """if True:
+        import sys
+        sys.modules.update(dict.fromkeys(["qtpy", "PyQt6", "PyQt5", "PySide6"]))
+        import pandas as pd, napari_psfit as psfit
+        from napari.components import ViewerModel
+        layer = psfit.show(pd.DataFrame({"y": [1.0, 2], "x": [3.0, 4]}), ViewerModel())
+        layer.remove([0])
+        layer.add([5, 6])
+        print(layer.psfit_scatter.current().table().x.tolist())
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "[4.0, 6.0]", done.stderr
