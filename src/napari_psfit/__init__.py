@@ -12,6 +12,7 @@ from napari_psfit._version import __version__
 if TYPE_CHECKING:
     from napari_psfit.analysis.astigmatism import calibrate_astigmatism
     from napari_psfit.analysis.calibration import read_calibration
+    from napari_psfit.analysis.curve import drift_curve
     from napari_psfit.analysis.drift import correct_drift
     from napari_psfit.analysis.ipalm import calibrate_ipalm, localize_ipalm
     from napari_psfit.analysis.merge import merge
@@ -36,6 +37,7 @@ _HOMES = {
     "calibrate_astigmatism": "analysis.astigmatism",
     "calibrate_ipalm": "analysis.ipalm",
     "correct_drift": "analysis.drift",
+    "drift_curve": "analysis.curve",
     "fit_curves": "swarm.curves",
     "fit_rois": "fit.api",
     "localize": "pipeline",
@@ -60,6 +62,7 @@ __all__ = [
     "calibrate_astigmatism",
     "calibrate_ipalm",
     "correct_drift",
+    "drift_curve",
     "fit_curves",
     "fit_rois",
     "localize",

@@ -11,6 +11,12 @@ from numpy.typing import NDArray
 
 from napari_psfit.camera import PerPixel, Sensor
 
+# Limits of every fit by likelihood. The CUDA headers repeat them.
+MIN_SIGMA = 0.3  # pixels
+MAX_SIGMA = 0.5  # of the box
+MIN_MODEL = 1e-3  # photons that a pixel is at least expected to hold
+MIN_PIXELS = 12
+
 
 class Status(IntEnum):
     """The outcome of one fit. The CUDA headers repeat these numbers."""
@@ -69,11 +75,12 @@ class Rois:
     def photons(self) -> NDArray[np.float32]:
         """The counts as photons: NaN where a pixel is unusable, +inf where it is saturated."""
         photons: NDArray[np.float32] = self.counts.astype(np.float32)
-        full = photons >= np.float32(self.sensor.saturation)
+        saturation = np.float32(self.sensor.saturation)
+        if np.isfinite(saturation) and not self.counts.max(initial=0) < saturation:
+            photons[photons >= saturation] = np.inf
         with np.errstate(over="ignore"):
             photons -= np.asarray(self.sensor.offset, np.float32)
             photons *= np.asarray(self.sensor.gain, np.float32)
-        photons[full] = np.inf
         return photons
 
     def shift(self) -> NDArray[np.float32]:

@@ -1,0 +1,96 @@
+"""`fit_rois`: the fits on their own, for ROIs that the user has cut."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from napari_psfit._version import __version__
+from napari_psfit.camera import Sensor
+from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.fit.devices import open_devices
+from napari_psfit.fit.hybrid import HybridBatch
+from napari_psfit.fit.rois import STATUS_NAMES, Rois, spot_keys
+from napari_psfit.fit.single import fit_spots
+from napari_psfit.settings import BOXES, Classic, Settings
+
+
+def fit_rois(
+    rois: ArrayLike,
+    *,
+    model: str = "elliptical",
+    angle: float | None = None,
+    method: str = "hybrid",
+    classic: Classic | None = None,
+    seed: int = 0,
+    device: str | Sequence[str] = "auto",
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """Fit one Gaussian spot to each ROI, with no starting guess.
+
+    Parameters
+    ----------
+    rois
+        (n, box, box) photons, with an odd box from 5 to 21. NaN and infinite pixels are left out.
+    angle
+        For the rotated model, the direction of sigma_x in radians, from x towards y. By default
+        it is fitted for each spot, between −π/4 and π/4.
+    model, method, classic, seed, device, threads
+        As for `localize`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each ROI, in order, with y and x in the ROI's own pixels. Only rows whose
+        ``status`` is ``"ok"`` are measurements.
+
+    Examples
+    --------
+    >>> fits = fit_rois(rois, model="round")
+    >>> good = fits[fits["status"] == "ok"]
+    """
+    settings = Settings(
+        model=model,
+        method=method,
+        classic=Classic() if classic is None else classic,
+        seed=seed,
+        device=device,  # type: ignore[arg-type]
+        threads=threads,
+    )
+    if angle is not None:
+        angle = check_number("angle, in radians,", angle, -2 * np.pi, 2 * np.pi)
+        if model != "rotated":
+            raise PsfitError("Only the rotated model has an angle: add model='rotated'.")
+    photons = _checked_rois(rois)
+    keys = spot_keys(settings.seed, np.arange(len(photons)))
+    batch = HybridBatch.anywhere(Rois(photons, keys, Sensor()))
+    with open_devices(settings.device, settings.threads) as devices:
+        columns = fit_spots(batch, settings, angle, devices)
+    status = pd.Categorical.from_codes(columns.pop("status"), pd.Index(STATUS_NAMES))
+    fits = pd.DataFrame(
+        {name: values.astype(float) for name, values in columns.items()}, copy=False
+    )
+    fits["status"] = status
+    fits.attrs = {"version": __version__, "model": model, "method": method, "seed": settings.seed}
+    return fits
+
+
+def _checked_rois(rois: ArrayLike) -> NDArray[Any]:
+    try:
+        values = np.asarray(rois)
+    except ValueError:
+        raise PsfitError("The ROIs differ in size: fit each size on its own.") from None
+    if values.dtype.kind not in "iuf":
+        raise PsfitError(f"rois must hold real numbers (photons), not {values.dtype}.")
+    if values.ndim != 3 or values.shape[1] != values.shape[2] or values.shape[1] not in BOXES:
+        raise PsfitError(
+            f"rois must have the shape (n, box, box) with an odd box from {BOXES[0]} to "
+            f"{BOXES[-1]}, not {values.shape}; a single ROI is roi[None]."
+        )
+    with np.errstate(over="ignore"):
+        photons = np.ascontiguousarray(values, np.float32)
+    return np.where(rois.mask, np.float32("nan"), photons) if np.ma.isMaskedArray(rois) else photons  # type: ignore[union-attr]

@@ -1,0 +1,94 @@
+"""One spot a ROI, by any method and model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.fit import groups
+from napari_psfit.fit.batch import Batch
+from napari_psfit.fit.devices import Devices
+from napari_psfit.fit.groups import GroupBatch, GroupModel
+from napari_psfit.fit.hybrid import HYBRID_COLUMNS, HybridBatch
+from napari_psfit.fit.rois import MAX_SIGMA, MIN_SIGMA, Rois, Status
+from napari_psfit.fit.shapes import Columns, emitter_columns
+from napari_psfit.settings import Settings
+from napari_psfit.table import ERRORS, FIT_COLUMNS
+
+Run = Callable[[Batch], NDArray[Any]]
+"""Runs a batch on some devices."""
+
+_AT_ONCE = 2**16  # ROIs of the rotated fit, whose batch needs a second array of their size
+
+
+def fit_spots(
+    batch: HybridBatch,
+    settings: Settings,
+    angle: float | None,
+    devices: Devices,
+    *,
+    inline: bool = False,
+) -> Columns:
+    """`FIT_COLUMNS`, any more that the method or model has, and a `Status` for each ROI."""
+    if settings.method == "classic":
+        from napari_psfit.fit.classic import fit_classic
+
+        return fit_classic(batch.rois, settings.classic, devices, inline=inline)
+    run = partial(devices.run, inline=inline)
+    if settings.model == "rotated":
+        return fit_rotated(batch, run, angle)
+    return fit_hybrid(replace(batch, is_round=settings.model == "round"), run)
+
+
+def fit_hybrid(batch: HybridBatch, run: Run) -> Columns:
+    """`FIT_COLUMNS` and a `Status` for each ROI."""
+    columns = dict(zip(HYBRID_COLUMNS, np.ascontiguousarray(run(batch).T), strict=True))
+    return {**columns, "status": columns["status"].astype(np.int8)}
+
+
+def fit_rotated(batch: HybridBatch, run: Run, angle: float | None) -> Columns:
+    """As `fit_hybrid`, with widths along `angle`, or with None along each spot's own axes."""
+    parts = []
+    for start in range(0, max(len(batch), 1), _AT_ONCE):
+        part = batch.part(start, start + _AT_ONCE)
+        parts.append(turn_fits(part.rois, fit_hybrid(part, run), run, angle))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def turn_fits(rois: Rois, aligned: Columns, run: Run, angle: float | None) -> Columns:
+    """Refine fits that are aligned with the pixels into rotated ones."""
+    size = np.maximum((aligned["sigma_y"] + aligned["sigma_x"]) / 2, 0.6)
+    zeros = np.zeros_like(size)
+    starts = np.stack([aligned["y"], aligned["x"], aligned["photons"], size, zeros, zeros], axis=1)
+    model = GroupModel() if angle is None else GroupModel(shape_terms=2, angle=angle)
+    known = np.zeros(rois.counts.shape, np.float32)
+    rows = run(GroupBatch(rois, known, starts[:, None], zeros + 1, model))
+    columns = {
+        **emitter_columns(rows[:, groups.GROUP_COLUMNS :], model.angle, own_angle=angle is None),
+        "background": rows[:, groups.BACKGROUND],
+        "background_err": np.sqrt(rows[:, groups.BACKGROUND_VARIANCE]),
+        "chi2": rows[:, groups.CHI2],
+    }
+    status = _judge(columns, aligned["status"], rows[:, groups.UNSETTLED] > 0, rois.box)
+    return {**{name: columns[name] for name in FIT_COLUMNS}, **columns, "status": status}
+
+
+def _judge(fits: Columns, before: NDArray[Any], unsettled: NDArray[Any], box: int) -> NDArray[Any]:
+    position, widths = (
+        np.array([fits["y"], fits["x"]]),
+        np.array([fits["sigma_y"], fits["sigma_x"]]),
+    )
+    reasons = {
+        Status.NO_DATA: before == Status.NO_DATA,
+        Status.NO_SPOT: fits["photons"] <= fits["photons_err"],
+        Status.OUTSIDE_BOX: ((position < -0.5) | (position > box - 0.5)).any(axis=0),
+        Status.WIDTH_AT_BOUND: ((widths <= MIN_SIGMA) | (widths >= MAX_SIGMA * box)).any(axis=0),
+        Status.NOT_CONVERGED: unsettled,
+        Status.SINGULAR: np.min([fits[name] for name in ERRORS], axis=0) <= 0,
+    }
+    return np.select(list(reasons.values()), list(reasons), Status.OK).astype(np.int8)
