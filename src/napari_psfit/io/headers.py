@@ -1,0 +1,111 @@
+"""Reading the small text files that people edit: settings, and the headers beside movies."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from napari_psfit.errors import MissingFileError, PsfitError
+
+MAX_HEADER_BYTES = 16 * 2**20
+MAX_DEPTH = 50
+
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_header(path: Path) -> str:
+    """The text of a small file, in any encoding that Windows' editors save."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_HEADER_BYTES + 1)
+    except FileNotFoundError:
+        raise MissingFileError(f"There is no file {str(path)!r}: check the path.") from None
+    except OSError as error:
+        raise PsfitError(
+            f"Cannot read {str(path)!r} ({error.strerror}): name a file that you may read."
+        ) from error
+    if len(data) > MAX_HEADER_BYTES:
+        raise PsfitError(
+            f"{str(path)!r} is over {MAX_HEADER_BYTES // 2**20} MB, the limit for a header or "
+            "settings file: check that it is the right file."
+        )
+    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def read_yaml(path: Path) -> list[Any]:
+    """The documents of a small YAML or JSON file, as plain values."""
+    text = read_header(path)
+    try:
+        return [item for item in yaml.load_all(text, _PlainLoader) if item is not None]
+    except (yaml.YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        raise PsfitError(
+            f"{str(path)!r} is not valid YAML{where} ({problem}): correct it in a text editor."
+        ) from error
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data.startswith(b"\0") else "utf-16-le"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        # A code page: keys and numbers are ASCII in all of them.
+        return data.decode("cp1252", errors="replace")
+
+
+class _PlainLoader(yaml.BaseLoader):
+    """Builds only dicts, lists, text, numbers, booleans and None, whatever a tag asks for.
+
+    Numbers are read as people mean them. PyYAML's safe loader follows YAML 1.1, in which 1e3 is
+    text, 0100 is 64 and 10:20 is 620.
+    """
+
+    _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "~": None}  # noqa: RUF012
+    _depth = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        if self.check_event(yaml.AliasEvent):  # type: ignore[no-untyped-call]
+            # Aliases of aliases can make a few lines stand for gigabytes.
+            node = super().compose_node(parent, index)
+            if not isinstance(node, yaml.ScalarNode):
+                return yaml.ScalarNode("", "an alias", style='"')
+            return node
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"nested over {MAX_DEPTH} deep")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
+
+    def construct_scalar(self, node: Any) -> Any:
+        text = node.value
+        if node.style:  # quoted
+            return text
+        if re.fullmatch(r"[-+]?\d{1,30}", text):
+            return int(text)
+        if re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", text):
+            return float(text)
+        return self._WORDS.get(text.lower(), text) if text else None
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Hashable, Any]:
+        mapping = super().construct_mapping(node, deep)
+        for key, value in node.value if len(mapping) < len(node.value) else ():
+            if mapping[self.construct_object(key)] != self.construct_object(value):  # type: ignore[no-untyped-call]
+                raise ValueError(f"{key.value!r} is given twice, with different values")
+        return mapping

@@ -1,0 +1,93 @@
+"""Which module opens which path."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from functools import lru_cache
+from importlib import import_module
+from pathlib import Path
+
+from napari_psfit.errors import MissingFileError, PsfitError, PsfitWarning
+from napari_psfit.io.atomic import as_path
+from napari_psfit.io.movies.stack import Stack, explained
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".tf2", ".stk")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+# Each of these modules has a function `open_format`, and is imported only when it is needed.
+_MODULES = {
+    **dict.fromkeys(TIFF_SUFFIXES, "tiff_series"),
+    **dict.fromkeys(HDF5_SUFFIXES, "hdf5"),
+    ".nd2": "nikon",
+    ".raw": "picasso",
+    ".dax": "dax",
+    ".spe": "spe",
+    ".npy": "npy",
+}
+
+
+def open_stack(path: str | os.PathLike[str]) -> Stack:
+    """Open a file or folder whole: a lazy array with its `axes`, `camera` and `path`."""
+    stack = _open(as_path(path).absolute())
+    for note in stack.notes:
+        warnings.warn(note, PsfitWarning, stacklevel=3)
+    return stack
+
+
+def reopen_stack(path: str, shape: tuple[int, ...]) -> Stack:
+    """Unpickle a stack. A worker gets it with every task, and parses the file only once."""
+    file = _holder(Path(path))
+    with explained(file):
+        status = file.stat()
+    stack = _open_once(Path(path), shape, status.st_size, status.st_mtime_ns)
+    if stack.shape != shape:
+        raise PsfitError(
+            f"{path!r} had the shape {shape} and now has {stack.shape}: "
+            "wait until it is written, then open it again."
+        )
+    return stack
+
+
+def is_movie(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` looks like one of our movies. This is quick, and never raises."""
+    try:
+        path = as_path(path)
+        with explained(path):
+            return bool(import_module(f"{__package__}.{_module(path)}").recognises(path))
+    except PsfitError:
+        return False
+
+
+def _open(path: Path) -> Stack:
+    with explained(path):
+        stack: Stack = import_module(f"{__package__}.{_module(path)}").open_format(path)
+    return stack
+
+
+@lru_cache(maxsize=4)
+def _open_once(path: Path, *_state: object) -> Stack:
+    return _open(path)
+
+
+def _holder(path: Path) -> Path:
+    """`path`, or the HDF5 file that it leads into."""
+    files = (item for item in path.parents if item.suffix.lower() in HDF5_SUFFIXES)
+    return next((item for item in files if item.is_file()), path)
+
+
+def _module(path: Path) -> str:
+    path = _holder(path)
+    if path.is_dir():
+        return "zarr_store" if any((path / name).is_file() for name in _ZARR_MARKERS) else "folder"
+    if not path.is_file():
+        raise MissingFileError(f"There is no movie {str(path)!r}: check the path.")
+    if path.suffix.lower() not in _MODULES:
+        raise PsfitError(
+            f"{str(path)!r} is not a movie that psfit reads: give a TIFF, .nd2, .raw, .dax, .spe, "
+            "HDF5, Zarr or .npy file, or a folder of TIFF frames."
+        )
+    if not path.stat().st_size:
+        raise PsfitError(f"{str(path)!r} is empty: copy or export it again.")
+    return _MODULES[path.suffix.lower()]

@@ -1,0 +1,299 @@
+"""One TIFF file as a stack.
+
+tifffile parses it. What is added here is the recovery of files that were cut short, which tifffile
+pads with zeros or reads as one frame.
+"""
+
+from __future__ import annotations
+
+import html
+import logging
+import math
+import re
+import struct
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TiffFile, TiffFileError, TiffPageSeries
+from tifffile.tifffile import shaped_description_metadata
+
+from napari_psfit.camera import Camera, fill_camera
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies.metadata import micromanager_camera, scale_camera
+from napari_psfit.io.movies.raw import join_readers, raw_stack
+from napari_psfit.io.movies.stack import (
+    MAX_PLANES,
+    Indices,
+    Stack,
+    check_frames,
+    name_axes,
+    noted,
+    rgb_error,
+    with_stored,
+)
+from napari_psfit.io.movies.tiff_planes import Page, page_reader, stored_dtype
+
+_MIN_PAGE_BYTES = 16
+_UNNAMED_AXES = "QI"  # tifffile's codes for "other" and "sequence"
+
+
+@contextmanager
+def open_tiff(path: Path) -> Iterator[TiffFile]:
+    """Open a TIFF of greyscale frames, with tifffile's log kept quiet: we report the damage."""
+    thread = threading.get_ident()
+
+    def from_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(from_another_thread)
+    try:
+        with TiffFile(path) as tif:
+            _check_first_page(repr(str(path)), tif)
+            yield tif
+    finally:
+        logger.removeFilter(from_another_thread)
+
+
+def tiff_stack(tif: TiffFile, path: Path) -> Stack:
+    """All the frames of an open TIFF, and of the other files that its OME metadata names."""
+    stack = _contiguous_stack(tif, path) or _series_stack(tif, path)
+    return replace(stack, camera=tiff_camera(tif, stack))
+
+
+def whole_pages(tif: TiffFile) -> list[Page]:
+    """The pages of a file whose pages are all alike, up to where it was cut."""
+    _check_chain(tif)
+    tif.pages.useframes = True
+    pages: list[Page] = []
+    with suppress(TiffFileError, struct.error):
+        for page in tif.pages:
+            pages.append(page)
+    return pages
+
+
+def pages_stack(pages: Sequence[Page | None], path: Path) -> Stack:
+    """The whole planes of `pages` in a row, with a note if the file breaks off."""
+    key = next(page for page in pages if page is not None).aspage()
+    reader, slots = page_reader(pages)
+    shape = (len(slots), key.imagelength, key.imagewidth)
+    axes = ("time", "y", "x")
+    stack = Stack(
+        reader=reader, shape=shape, dtype=stored_dtype(key), axes=axes, path=path, files=(path,)
+    )
+    stack = with_stored(stack, slots)
+    return stack if stack.notes or not _breaks_off(key.parent) else _noted_cut(stack)
+
+
+def tiff_camera(tif: TiffFile, stack: Stack | None = None) -> Camera:
+    """What the metadata of a file tells of the camera."""
+    page = tif.pages.first
+    properties = page.tags.valueof("MicroManagerMetadata")
+    if isinstance(properties, dict):
+        camera = micromanager_camera(properties)
+        if stack is not None and "channel" in stack.axes:  # each may have settings of its own
+            camera = Camera(pixel_size_nm=camera.pixel_size_nm)
+        return fill_camera(camera, _tiff_scale(tif))
+    return _tiff_scale(tif)
+
+
+def _tiff_scale(tif: TiffFile) -> Camera:
+    page = tif.pages.first
+    if tif.is_ome:
+        pixels = re.search(r"<(?:\w+:)?Pixels\s[^>]*>", page.description)
+        sizes = dict(re.findall(r"PhysicalSize(\w+)=[\"']([^\"']*)", pixels[0] if pixels else ""))
+        unit = html.unescape(sizes.get("XUnit", "µm"))
+        if "X" in sizes:
+            return scale_camera(sizes.get("Y", sizes["X"]), sizes["X"], unit)
+    units = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+    unit = (tif.imagej_metadata or {}).get("unit", units.get(page.resolutionunit))
+    with suppress(ZeroDivisionError, TypeError, ValueError):
+        x, y = page.resolution
+        return scale_camera(1 / y, 1 / x, unit)
+    return Camera()
+
+
+def _check_first_page(name: str, tif: TiffFile) -> None:
+    if not tif.pages:
+        raise PsfitError(f"{name} ends before its first frame: copy or export it again.")
+    page = tif.pages.first
+    check_frames(name, (page.imagelength, page.imagewidth), stored_dtype(page))
+    # tifffile itself stores an array of three or four frames as the planes of a colour image.
+    few_frames = page.planarconfig == 2 and tif.is_shaped and page.bitspersample > 8
+    coloured = page.photometric == PHOTOMETRIC.RGB or page.planarconfig == 1
+    if page.samplesperpixel > 1 and coloured and not few_frames:
+        raise rgb_error(name)
+    if page.imagedepth > 1:
+        raise PsfitError(f"{name} is stored in 3D tiles: save it again with a page for each frame.")
+
+
+def _check_chain(tif: TiffFile) -> None:
+    """Refuse pages that link in a circle, which tifffile would follow until memory ran out."""
+    with suppress(IndexError):
+        tif.pages[min(tif.filehandle.size // _MIN_PAGE_BYTES, MAX_PLANES) + 100]
+        raise ValueError("its pages never end")
+
+
+def _declared(tif: TiffFile) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
+    """The shape and axes that an ImageJ or tifffile description declares."""
+    page = tif.pages.first
+    frame = (page.imagelength, page.imagewidth)
+    if tif.is_ome:
+        return None
+    if page.shaped_description is not None:
+        described = shaped_description_metadata(page.shaped_description)
+        shape, codes = tuple(described["shape"]), described.get("axes", "")
+        if shape[-2:] != frame:
+            return None
+        codes = codes if len(codes) == len(shape) else "Q" * (len(shape) - 2) + "YX"
+    elif described := tif.imagej_metadata:
+        counts = {"T": "frames", "Z": "slices", "C": "channels"}
+        order = str(described.get("order", "czt")).upper()[::-1]
+        codes = (order if sorted(order) == sorted(counts) else "TZC") + "YX"
+        lengths = [int(described.get(counts[code], 1)) for code in codes[:3]]
+        rest = max(1, int(described.get("images", 1)) // max(1, math.prod(lengths)))
+        shape, codes = (rest, *lengths, *frame), "Q" + codes
+    else:
+        return None
+    return _squeezed(shape, codes)
+
+
+def _squeezed(shape: Sequence[int], codes: str) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    kept = [(n, code) for n, code in zip(shape[:-2], codes, strict=False) if n != 1] or [(1, "T")]
+    labels = [None if code in _UNNAMED_AXES else code for _, code in kept]
+    axes = name_axes([*(["T"] if labels == [None] else labels), "Y", "X"])
+    return (*(n for n, _ in kept), *shape[-2:]), axes
+
+
+def _contiguous_stack(tif: TiffFile, path: Path) -> Stack | None:
+    """The stack of a file whose frames follow its only directory entry without a gap.
+
+    ImageJ writes those over 4 GB. And ImageJ and tifffile both put the other entries last, so
+    their files are left like this when they are cut short.
+    """
+    page, size = tif.pages.first, tif.filehandle.size
+    if tif.pages.is_multipage or not page.is_final or page.is_tiled or page.samplesperpixel > 1:
+        return None
+    start, dtype = page.dataoffsets[0], stored_dtype(page)
+    declared = _declared(tif)
+    if declared and math.prod(declared[0][:-2]) > 1:
+        return raw_stack(path, declared[0], dtype, declared[1], start=start)
+    count = (size - start) // page.nbytes
+    is_last = all(tag.valueoffset < start or tag.valueoffset >= size for tag in page.tags)
+    streamed = tif.is_imagej or page.software.startswith("tifffile") or _breaks_off(tif)
+    if count < 2 or not (is_last and streamed) or page.offset > start:
+        return None
+    shape = (count, page.imagelength, page.imagewidth)
+    return noted(
+        raw_stack(path, shape, dtype, ("time", "y", "x"), start=start),
+        f"{str(path)!r} was cut short before its header was finished: that declares 1 frame, and "
+        f"the {count:,} whole frames that are there are used, as one channel.",
+    )
+
+
+def _series_stack(tif: TiffFile, path: Path) -> Stack:
+    _check_chain(tif)
+    declared, cut = _declared(tif), _breaks_off(tif)
+    # Whatever its reason for failing, the pages themselves may still be good.
+    with suppress(Exception):
+        if not (cut and not tif.is_ome) and (parts := _parts(tif.series, path)):
+            stack = _combined(parts, "position" if tif.series[0].kind == "ome" else None)
+            if not declared or stack.size >= math.prod(declared[0]):
+                return stack
+    with open_tiff(path) as fresh:  # tifffile's attempt has changed the state of its pages
+        stack = pages_stack(whole_pages(fresh), path)
+    if declared and math.prod(declared[0][:-2]) >= len(stack):
+        whole = replace(stack, shape=declared[0], axes=declared[1], slots=None, notes=())
+        return with_stored(whole, len(stack))
+    return stack
+
+
+def _parts(all_series: list[TiffPageSeries], path: Path) -> list[Stack]:
+    """A stack for each series, leaving out thumbnails."""
+    parts = []
+    for series in all_series:
+        key = series.keyframe
+        if parts and (key.is_reduced or (key.samplesperpixel > 1 and key.planarconfig == 1)):
+            continue
+        frame = (key.imagelength, key.imagewidth)
+        codes = series.axes if series.shape[-2:] == frame else "QYX"
+        lengths = (
+            series.shape[:-2] if series.shape[-2:] == frame else (series.size // math.prod(frame),)
+        )
+        shape, axes = _squeezed((*lengths, *frame), codes)
+        if series.dataoffset is not None and not series.is_multifile and not key.is_tiled:
+            parts.append(raw_stack(path, shape, stored_dtype(key), axes, start=series.dataoffset))
+            continue
+        pages = list(series)
+        reader, slots = page_reader(pages)
+        files = dict.fromkeys(page.parent for page in pages if page is not None)
+        stack = Stack(
+            reader=reader,
+            shape=shape,
+            dtype=stored_dtype(key),
+            axes=axes,
+            path=path,
+            files=tuple(Path(file.filehandle.path) for file in files),
+        )
+        parts.append(with_stored(stack, slots))
+    return parts
+
+
+def _combined(parts: list[Stack], new_axis: str | None) -> Stack:
+    """The series that are like the largest, along a new axis or else one after the other."""
+    main = max(parts, key=lambda part: part.size)
+    alike = [part for part in parts if (part.shape[1:], part.dtype) == (main.shape[1:], main.dtype)]
+    stack = join_stacks(alike, new_axis)
+    if len(alike) == len(parts):
+        return stack
+    return noted(
+        stack,
+        f"{main.name} also holds {len(parts) - len(alike)} series of another shape or type, which "
+        "are left out: export them to files of their own to use them.",
+    )
+
+
+def join_stacks(parts: Sequence[Stack], new_axis: str | None = None) -> Stack:
+    """Stacks that differ only in length, along a new first axis or else one after the other."""
+    main = max(parts, key=len)
+    if len(parts) == 1:
+        return main
+    counts = [math.prod(part.shape[:-2]) for part in parts]
+    firsts = np.cumsum([0, *counts])
+    blocks: list[Indices] = []
+    for part, first, count in zip(parts, firsts, counts, strict=False):
+        numbers = np.arange(first, first + count).reshape(part.shape[:-2])
+        blocks.append(numbers if part.slots is None else np.where(part.slots < 0, -1, numbers))
+    if new_axis:
+        slots = np.full((len(parts), *main.shape[:-2]), -1)
+        for row, block in zip(slots, blocks, strict=True):
+            row[: len(block)] = block
+    else:
+        slots = np.concatenate(blocks)
+    return replace(
+        parts[0],
+        reader=join_readers([part.read_planes for part in parts], counts),
+        shape=(*slots.shape, *main.shape[-2:]),
+        axes=name_axes([new_axis, *main.axes]) if new_axis else main.axes,
+        slots=slots,
+        files=tuple(dict.fromkeys(file for part in parts for file in part.files)),
+        notes=tuple(note for part in parts for note in part.notes),
+    )
+
+
+def _breaks_off(tif: TiffFile) -> bool:
+    """Whether the last page points on to one that is not there."""
+    tif.filehandle.seek(tif.pages.next_page_offset or 0)
+    return tif.filehandle.read(tif.tiff.offsetsize) != bytes(tif.tiff.offsetsize)
+
+
+def _noted_cut(stack: Stack) -> Stack:
+    return noted(
+        stack,
+        f"{stack.name} was cut short: it breaks off in frame {len(stack) + 1:,}, and the "
+        f"{len(stack):,} whole frames are used.",
+    )

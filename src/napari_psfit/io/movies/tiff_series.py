@@ -1,0 +1,182 @@
+"""TIFF movies, which Micro-Manager splits over several files."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tifffile import TiffFile, read_micromanager_metadata
+
+from napari_psfit.camera import Camera, fill_camera
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies.metadata import micromanager_camera
+from napari_psfit.io.movies.stack import Indices, Stack, check_frames, explained, noted
+from napari_psfit.io.movies.tiff import (
+    join_stacks,
+    open_tiff,
+    pages_stack,
+    tiff_camera,
+    tiff_stack,
+    whole_pages,
+)
+from napari_psfit.io.movies.tiff_planes import Page
+
+_PART_NAME = re.compile(r"(?P<base>.*?)(?:_(?P<number>[1-9]\d*))?(?P<end>(?:\.ome)?\.\w+)", re.I)
+# The columns of Micro-Manager's index map, and the same in the metadata of a frame.
+_MAP_AXES = {"channel": "Channel", "z": "Slice", "time": "Frame", "position": "Position"}
+_AXES = ("position", "time", "z", "channel")
+
+
+def recognises(path: Path) -> bool:
+    """Whether this is a TIFF of greyscale frames."""
+    with open_tiff(path):
+        return True
+
+
+def open_format(path: Path) -> Stack:
+    """The TIFF at `path`, with all the other files of its series."""
+    files = series_files(path)
+    parts: list[Stack] = []
+    places: list[Indices] = []
+    for file in files:
+        if any(file in part.files for part in parts):  # the OME metadata has led to it already
+            continue
+        try:
+            with explained(file), open_tiff(file) as tif:
+                summary = _summary(tif)
+                if not summary:
+                    parts.append(tiff_stack(tif, file))
+                    continue
+                pages = whole_pages(tif)
+                part = pages_stack(pages, file)
+                places.append(_places(tif, pages[: len(part)], summary))
+                camera = fill_camera(tiff_camera(tif), micromanager_camera(summary))
+                parts.append(replace(part, camera=camera))
+        except PsfitError as error:
+            if not parts or file != files[-1]:
+                raise
+            parts[-1] = noted(parts[-1], f"The last file of the series is left out. {error}")
+    stack = join_stacks(_checked_alike(parts))
+    if len(places) == len(parts):
+        return _arranged(stack, np.concatenate(places), _planned_frames(files[0]))
+    return stack
+
+
+def series_files(path: Path) -> list[Path]:
+    """The files of the series that `path` belongs to: NAME.ome.tif, NAME_1.ome.tif and so on."""
+    name = _PART_NAME.fullmatch(path.name)
+    if not name or not ("_mmstack" in path.name.lower() or _identity(path)):
+        return [path]
+    # A position may itself be called Site_1. Then there is no file for plain Site.
+    first = path.with_name(name["base"] + name["end"])
+    if not first.is_file() or not _same_run(first, path):
+        first = path
+    base = first.name.removesuffix(name["end"])
+    numbered = {0: first}
+    for file in path.parent.iterdir():
+        match = _PART_NAME.fullmatch(file.name)
+        is_part = match and match["number"] and (match["base"], match["end"]) == (base, name["end"])
+        if match and is_part and _same_run(first, file):
+            numbered[int(match["number"])] = file
+    for number in range(len(numbered)):
+        if number not in numbered:
+            missing = f"{base}_{number}{name['end']}"
+            raise PsfitError(
+                f"The series of {str(first)!r} lacks the file {missing!r}: "
+                "put it back, or move the later files to another folder."
+            )
+    return [numbered[number] for number in range(len(numbered))]
+
+
+def _summary(tif: TiffFile) -> dict[str, Any]:
+    """The description of the acquisition that heads a Micro-Manager image stack file, if any."""
+    if tif.is_micromanager and not tif.is_ndtiff:
+        with suppress(ValueError, KeyError):
+            return dict(read_micromanager_metadata(tif.filehandle, {"Summary"})["Summary"])
+    return {}
+
+
+def _summary_of(path: Path) -> dict[str, Any]:
+    with suppress(PsfitError), explained(path), open_tiff(path) as tif:
+        return _summary(tif)
+    return {}
+
+
+def _identity(path: Path) -> list[Any]:
+    summary = _summary_of(path)
+    return [summary.get(key) for key in ("Prefix", "UUID", "StartTime")] if summary else []
+
+
+def _same_run(first: Path, other: Path) -> bool:
+    identity = _identity(other)
+    return not identity or identity == _identity(first)
+
+
+def _planned_frames(path: Path) -> int:
+    frames = _summary_of(path).get("Frames")
+    return frames if isinstance(frames, int) else 0
+
+
+def _checked_alike(parts: list[Stack]) -> list[Stack]:
+    for part in parts:
+        if (part.shape[1:], part.dtype) != (parts[0].shape[1:], parts[0].dtype):
+            raise PsfitError(
+                f"{part.name} is named as a part of {parts[0].name}, but its frames are of "
+                "another shape or type: rename it or move it to another folder."
+            )
+    return parts
+
+
+def _places(tif: TiffFile, pages: list[Page], summary: dict[str, Any]) -> Indices:
+    """Each page's channel, z, time and position. After a crash the index map may be unwritten."""
+    rows = read_micromanager_metadata(tif.filehandle, {"IndexMap"}).get(
+        "IndexMap", np.empty((0, 5))
+    )
+    mapped = {row[4]: row[:4] for row in rows[rows[:, 4] > 0].tolist()}
+    places = []
+    for page in pages:
+        if page.offset in mapped:
+            places.append(mapped[page.offset])
+            continue
+        properties = page.aspage().tags.valueof("MicroManagerMetadata")
+        if isinstance(properties, dict):
+            places.append([properties.get(f"{key}Index", 0) for key in _MAP_AXES.values()])
+        else:  # the cut fell between the frame and its metadata
+            places.append([-1] * 4)
+    return np.array(places, np.int64).reshape(-1, 4)
+
+
+def _arranged(stack: Stack, places: Indices, planned: int) -> Stack:
+    """The planes of `stack`, which are in the order of their recording, put in their `places`."""
+    stored = np.arange(len(stack)) if stack.slots is None else stack.slots
+    known = places.min(axis=1) >= 0
+    columns = {axis: places[known, list(_MAP_AXES).index(axis)] for axis in _AXES}
+    varying = {axis: column for axis, column in columns.items() if len(np.unique(column)) > 1}
+    if set(varying) - {"time"}:
+        stack = place_planes(stack, varying, stored[known])
+        if "channel" in varying:  # each may have settings of its own
+            stack = replace(stack, camera=Camera(pixel_size_nm=stack.camera.pixel_size_nm))
+    frames = stack.shape[stack.axes.index("time")] if "time" in stack.axes else 1
+    if frames >= planned:
+        return stack
+    note = f"{stack.name} holds {frames:,} whole frames of the {planned:,} that were planned"
+    return noted(stack, f"{note}: the acquisition ended early, or files of it are missing.")
+
+
+def place_planes(stack: Stack, places: dict[str, Indices], stored: Indices) -> Stack:
+    """`stack` with the plane `stored[i]` at ``places[axis][i]`` along each axis."""
+    ranks = [np.unique(column, return_inverse=True)[1] for column in places.values()]
+    shape = (*(int(rank.max()) + 1 for rank in ranks), *stack.shape[-2:])
+    check_frames(stack.name, shape, stack.dtype)
+    slots = np.full(shape[:-2], -1)
+    slots[tuple(ranks)] = stored
+    if (slots >= 0).sum() < (stored >= 0).sum():
+        raise PsfitError(
+            f"{stack.name} has several frames for one {' and '.join(places)}: "
+            "keep each acquisition in a folder of its own."
+        )
+    return replace(stack, shape=shape, axes=(*places, "y", "x"), slots=slots)
