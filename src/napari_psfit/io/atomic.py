@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from napari_psfit.errors import PsfitError
@@ -68,7 +68,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
     """As `atomic_path`, for files that belong together.
 
-    All drafts are on the disk before the first takes its place. They are then renamed in order.
+    All drafts are on the disk before the first takes its place. They are then renamed in order,
+    and if one cannot be, the earlier files are put back: so name the largest file last.
     """
     targets = [check_writable(path) for path in paths]
     drafts: list[Path] = []
@@ -76,20 +77,37 @@ def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
         for target in targets:
             with _explained(target):
                 drafts.append(_new_draft(target))
-        with _explained(targets[0]):
+        with _explained(targets[-1]):
             yield list(drafts)
             for draft in drafts:
                 with draft.open("rb+") as file:
                     os.fsync(file.fileno())
-        for draft, target in zip(drafts, targets, strict=True):
-            with suppress(OSError):  # a new file, or a disk that has no permissions
-                shutil.copymode(target, draft)
-            with _explained(target):
-                draft.replace(os.path.realpath(target))
+        _put_in_place(drafts, targets)
     finally:
         for draft in drafts:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _put_in_place(drafts: list[Path], targets: list[Path]) -> None:
+    with ExitStack() as undo:
+        for draft, target in zip(drafts, targets, strict=True):
+            real = Path(os.path.realpath(target))
+            with _explained(target):
+                old = real.read_bytes() if target is not targets[-1] and real.exists() else None
+                with suppress(OSError):  # a new file, or a disk that has no permissions
+                    shutil.copymode(real, draft)
+                draft.replace(real)  # on Windows, fails while a spreadsheet has the file open
+            undo.callback(_put_back, real, old)
+        undo.pop_all()
+
+
+def _put_back(path: Path, content: bytes | None) -> None:
+    if content is None:
+        path.unlink()
+    else:
+        with atomic_path(path) as draft:
+            draft.write_bytes(content)
 
 
 def _new_draft(path: Path) -> Path:

@@ -1,0 +1,128 @@
+"""Localization tables on disk: other tools' formats in, ThunderSTORM's and Picasso's out."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from napari_psfit.errors import (
+    MissingFileError,
+    PsfitError,
+    check_choice,
+    check_number,
+)
+from napari_psfit.io.atomic import as_path, check_writable
+from napari_psfit.io.tables import binary, delimited, thunderstorm
+from napari_psfit.io.tables.foreign import UNITS, convert
+from napari_psfit.io.tables.stored import check_table
+
+EXTENSIONS = (".csv", ".hdf5", ".h5")
+"""Of the files that `write_localizations` writes."""
+
+
+def read_localizations(
+    path: str | os.PathLike[str], *, pixel_size_nm: float | None = None, unit: str | None = None
+) -> pd.DataFrame:
+    """Read a table of localizations, whichever tool wrote it.
+
+    The format is told from the content: ThunderSTORM, Picasso, PeakSelector, N-STORM, Elyra, ONI,
+    rapidSTORM, DECODE, SMAP, or any delimited text with x and y columns.
+
+    Parameters
+    ----------
+    path
+        The file.
+    pixel_size_nm
+        Size of a camera pixel in the sample, in place of the one that the file records. A file in
+        nm that records none is read at 100 nm a pixel, with a warning.
+    unit : {"px", "nm", "um"}, optional
+        Unit of x and y, for a file that does not record it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Lengths in camera pixels with the first pixel's centre at 0, z in nm, frames from 0.
+        Columns with no counterpart here keep their names and values.
+
+    Examples
+    --------
+    >>> locs = read_localizations("thunderstorm.csv", pixel_size_nm=108)  # doctest: +SKIP
+    """
+    path = as_path(path)
+    if pixel_size_nm is not None:
+        pixel_size_nm = check_number("pixel_size_nm", pixel_size_nm, 0, above=True)
+    if unit is not None:
+        check_choice("unit", unit, UNITS)
+    try:
+        if not path.is_file():
+            raise MissingFileError(f"There is no file {str(path)!r}: check the table's path.")
+        if binary.is_binary(path):
+            return binary.read(path, pixel_size_nm, unit)
+        ours = thunderstorm.read_own(path, pixel_size_nm, unit)
+        return convert(delimited.read(path), pixel_size_nm, unit) if ours is None else ours
+    except PsfitError:
+        raise
+    except OSError as error:
+        raise PsfitError(
+            f"Cannot read {str(path)!r} ({error.strerror or error}): check that you may, and "
+            "close any program that holds it."
+        ) from error
+
+
+def write_localizations(locs: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table of localizations in the format that the extension names.
+
+    A file that is already there is replaced, but stays whole if the writing fails.
+
+    Parameters
+    ----------
+    locs
+        The table, with at least the columns x and y. Its index is not stored.
+    path
+        ``run.csv`` is for ThunderSTORM, with the table's `attrs` beside it in ``run.csv.json``.
+        ``run.hdf5`` or ``run.h5`` is for Picasso, with ``run.yaml`` beside it, and is lossless.
+
+    Examples
+    --------
+    >>> write_localizations(locs, "run.hdf5")  # doctest: +SKIP
+    """
+    path = check_output(path)
+    check_table(locs)
+    if path.suffix.lower() == ".csv":
+        thunderstorm.write(locs, path)
+    else:
+        from napari_psfit.io.tables import picasso_writer
+
+        picasso_writer.write(locs, path)
+
+
+def check_output(path: str | os.PathLike[str], *, overwrite: bool = True) -> Path:
+    """Refuse a `path` that `write_localizations` would refuse, before the table is made."""
+    path = as_path(path)
+    if path.suffix.lower() not in EXTENSIONS:
+        raise PsfitError(
+            f"Cannot tell a format from the name {path.name!r}: end it in .csv (ThunderSTORM) or "
+            ".hdf5 (Picasso, lossless)."
+        )
+    check_writable(path, overwrite=overwrite)
+    if path.suffix.lower() == ".csv":
+        thunderstorm.check_side_file(path)
+    elif path.exists() and binary.holds_other_data(path):
+        raise PsfitError(
+            f"{str(path)!r} holds something other than a table, perhaps a movie, and is never "
+            "replaced: choose another name."
+        )
+    return path
+
+
+def is_table(path: str | os.PathLike[str]) -> bool:
+    """Whether the start of the file looks like a table that `read_localizations` reads."""
+    path = as_path(path)
+    try:
+        if not path.is_file():
+            return False
+        return binary.is_table(path) if binary.is_binary(path) else delimited.is_table(path)
+    except (OSError, PsfitError):
+        return False

@@ -1,0 +1,55 @@
+"""Column labels: the name and the unit in them, however they are spelled."""
+
+import re
+from collections.abc import Container
+from functools import lru_cache
+from typing import NamedTuple
+
+NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9}
+
+_SPELLINGS = {
+    "px": r"px|pix|pixels?",
+    "nm": r"nm|nano|nanomet(?:er|re)s?",
+    "um": r"[uµμ]m|microns?|micromet(?:er|re)s?",
+    "mm": r"mm",
+    "m": r"m|met(?:er|re)s?",
+    "photon": r"photons?",
+}
+_BRACKETED = re.compile(r"(.+)[\[(]([^\[\]()]*)[\])]")
+_APPENDED = re.compile(
+    rf"(.+)[ _/.]({'|'.join(_SPELLINGS[unit] for unit in ('px', 'nm', 'um', 'mm'))})"
+    r"|(.+)(nm|nano|pix)"
+)
+_LONGEST_NAME = 100
+
+
+class Label(NamedTuple):
+    """What a column's label says: ``"Position X [µm]"`` is ``("positionx", "um")``."""
+
+    key: str
+    unit: str | None
+
+
+@lru_cache(maxsize=2048)
+def parse_label(label: str) -> Label:
+    """Split `label` into its letters and digits, in lower case, and its unit."""
+    text = " ".join(label[:_LONGEST_NAME].casefold().split())
+    unit = None
+    if match := _BRACKETED.fullmatch(text) or _APPENDED.fullmatch(text):
+        text, unit = (group.strip() for group in match.groups() if group is not None)
+    return Label(re.sub(r"[\W_]", "", text), standard_unit(unit) if unit else None)
+
+
+def standard_unit(spelling: str) -> str:
+    """Our name for a unit; one that we do not know keeps its spelling."""
+    known = (unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, spelling))
+    return next(known, spelling)
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """`name`, numbered if it is taken."""
+    free, number = name, 1
+    while free in taken:
+        number += 1
+        free = f"{name} ({number})"
+    return free

@@ -1,0 +1,183 @@
+"""Our HDF5: ``/locs`` for Picasso, and under ``/psfit`` whatever that cannot hold exactly.
+
+Picasso silently drops each row that has a NaN or infinity in any field, a position outside the
+frame, or a negative size. So ``/locs`` holds none of these.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import yaml
+from numpy.typing import NDArray
+
+from napari_psfit._version import __version__
+from napari_psfit.errors import PsfitError, PsfitWarning
+from napari_psfit.io.atomic import atomic_paths
+from napari_psfit.io.tables import stored
+from napari_psfit.io.tables.foreign import movie_shape
+from napari_psfit.io.tables.picasso import BLOCK_ROWS, yaml_settings
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+
+_FIELDS = {
+    "frame": "frame",
+    "x": "x",
+    "y": "y",
+    "photons": "photons",
+    "sigma_x": "sx",
+    "sigma_y": "sy",
+    "background": "bg",
+    "x_err": "lpx",
+    "y_err": "lpy",
+    "z_nm": "z",
+    "z_err_nm": "lpz",
+}
+_OPTIONAL = ("z", "lpz")
+_NEVER_NEGATIVE = ("photons", "sx", "sy", "lpx", "lpy", "lpz", "ellipticity")
+_LONGEST_FIELD_NAME = 56  # bytes; HDF5 has 64 KiB for all of them
+
+
+def write(locs: pd.DataFrame, path: Path) -> None:
+    """Write the HDF5 file and its YAML."""
+    fields, entries, exact = _split(locs, path)
+    info = _info(locs, fields, path)
+    side = path.with_suffix(".yaml")
+    sides = [side] if _may_replace(side, path) else []
+    with atomic_paths(*sides, path) as drafts:
+        if sides:
+            drafts[0].write_text(yaml.safe_dump(info), encoding="ascii")
+        # Through a Python file, a full disk is an OSError rather than a failure deep in HDF5.
+        with drafts[-1].open("rb+") as raw, h5py.File(raw, "w") as file:
+            checksum = _write_records(file, fields)
+            file["metadata"] = json.dumps([info])
+            file["psfit/description"] = stored.describe(locs, entries, locs_crc32=checksum)
+            for index, values in exact.items():
+                file[f"psfit/columns/{index}"] = values
+
+
+def _split(
+    locs: pd.DataFrame, path: Path
+) -> tuple[dict[str, NDArray[Any]], list[stored.Entry], dict[int, NDArray[Any]]]:
+    """Picasso's fields; each column's description; the columns that the fields do not restore."""
+    fields = {
+        field: np.zeros(len(locs), np.uint32 if field == "frame" else np.float32)
+        for field in _FIELDS.values()
+        if field not in _OPTIONAL
+    }
+    entries, exact = [], {}
+    for index, name in enumerate(locs.columns):
+        entry, values = stored.encode(name, locs[name])
+        field = _FIELDS.get(name, str(name))
+        if name in _FIELDS:
+            fields[field] = _for_picasso(name, values, path)
+        elif "values" not in entry and field not in fields and _suits_picasso(field, values):
+            fields[field] = values
+        else:
+            field = ""
+        if field and (name == "frame" or fields[field] is values):
+            entry["field"] = field
+        else:
+            exact[index] = values
+        entries.append(entry)
+    return fields, entries, exact
+
+
+def _suits_picasso(field: str, values: NDArray[Any]) -> bool:
+    """Whether an extra column can be in ``/locs`` as it is, at the cost of no row."""
+    fits = field.isprintable() and 0 < len(field.encode()) <= _LONGEST_FIELD_NAME
+    return fits and field not in _OPTIONAL and not _rejected(field, values).any()
+
+
+def _rejected(field: str, values: NDArray[Any]) -> NDArray[np.bool_]:
+    wrong: NDArray[np.bool_] = ~np.isfinite(values)
+    return wrong | (values < 0) if field in _NEVER_NEGATIVE else wrong
+
+
+def _for_picasso(name: str, values: NDArray[Any], path: Path) -> NDArray[Any]:
+    """One of Picasso's own fields: `values` itself, if Picasso takes it as it is."""
+    field = _FIELDS[name]
+    with np.errstate(over="ignore"):
+        values = values.astype(np.uint32 if field == "frame" else np.float32, copy=False)
+    zeroed = _rejected(field, values)
+    if field in ("x", "y") and (values < 0).any():
+        # Picasso's frame begins at the first pixel's centre, and ours at its edge.
+        zeroed |= (values < 0) & (values >= -0.5)
+        if outside := np.sum(values < -0.5):
+            _warn(
+                f"Picasso will skip the rows of {path.name!r} that lie outside the frame, where "
+                f"{name} is below -0.5 ({outside:,} in all); napari-psfit reads them back."
+            )
+    if zeroed.any():
+        _warn(
+            f"Picasso skips rows where {name} is negative or missing, so in {path.name!r} it sees "
+            f"0 there ({zeroed.sum():,} in all); napari-psfit reads the true values back."
+        )
+        values = np.where(zeroed, values.dtype.type(0), values)
+    return values
+
+
+def _info(locs: pd.DataFrame, fields: dict[str, NDArray[Any]], path: Path) -> dict[str, Any]:
+    """Picasso's description of the movie, made large enough for every row."""
+    recorded = locs.attrs.get("movie_shape")
+    shape = movie_shape(*recorded) if isinstance(recorded, list | tuple) else None
+    frames, height, width = (
+        max(size, math.floor(fields[field].max(initial=0)) + 1)
+        for field, size in zip(("frame", "y", "x"), [1, 1, 1, *(shape or [])][-3:], strict=True)
+    )
+    info = {"Generated by": f"napari-psfit {__version__}"}
+    size = pixel_size_of(locs)
+    if size is None:  # Picasso's renderer needs one
+        size = ASSUMED_PIXEL_SIZE_NM
+        _warn(
+            f"The table has no pixel size, so Picasso will show {path.name!r} at {size:g} nm a "
+            "pixel: give pixel_size_nm (--pixel-size-nm) for true nanometres."
+        )
+    return {**info, "Frames": frames, "Height": height, "Width": width, "Pixelsize": size}
+
+
+def _may_replace(side: Path, path: Path) -> bool:
+    """Whether the YAML is free, or describes nothing but the table that is being replaced."""
+    if not side.exists():
+        return True
+    try:
+        settings = yaml_settings(side)
+    except (yaml.YAMLError, PsfitError, OSError):
+        settings = {}
+    suffixes = (".raw", ".RAW", ".h5" if path.suffix.lower() == ".hdf5" else ".hdf5")
+    shared = any(path.with_suffix(suffix).exists() for suffix in suffixes)
+    ours = settings.get("Generated by", "").startswith("napari-psfit")
+    if not shared and (ours or (path.exists() and "Width" in settings)):
+        return True
+    _warn(
+        f"{side.name!r} belongs to another file and is left as it is, but Picasso will take the "
+        f"frame and pixel size of {path.name!r} from it: name the table "
+        f"{path.stem + '_locs' + path.suffix!r} to give it its own."
+    )
+    return False
+
+
+def _write_records(file: Any, fields: dict[str, NDArray[Any]]) -> int:
+    """Write ``/locs`` and return its checksum."""
+    rows = len(fields["x"])
+    dtype = np.dtype([(name, values.dtype.newbyteorder("<")) for name, values in fields.items()])
+    records = file.create_dataset("locs", (rows,), dtype)
+    checksum = 0
+    for start in range(0, rows, BLOCK_ROWS):
+        block = np.empty(min(BLOCK_ROWS, rows - start), dtype)
+        for name, values in fields.items():
+            block[name] = values[start : start + BLOCK_ROWS]
+        records[start : start + BLOCK_ROWS] = block
+        checksum = zlib.crc32(block.view(np.uint8), checksum)
+    return checksum
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PsfitWarning, stacklevel=3)

@@ -1,0 +1,61 @@
+"""SMAP's ``_sml.mat`` files, in MATLAB's format 7.3 (which is HDF5) and in the older one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_psfit.io.tables.foreign import Foreign, movie_shape, positive_number
+from napari_psfit.io.tables.hdf5 import numbers
+from napari_psfit.io.tables.layouts import SMAP
+from napari_psfit.io.tables.limits import check_column_count
+
+_INFO = ("cam_pixelsize_um", "roi", "numberOfFrames")
+
+
+def read(path: Path, file: Any) -> Foreign:
+    """The localizations in an open file of format 7.3."""
+    group = file["saveloc/loc"]
+    check_column_count(len(group), repr(path.name))
+    columns = {}
+    for name in group:
+        if (values := numbers(group, name)) is not None:
+            # MATLAB stores the shape of an empty array in place of its values.
+            columns[name] = np.empty(0) if group[name].attrs.get("MATLAB_empty") else values
+    info = {name: numbers(file, f"saveloc/file/info/{name}") for name in _INFO}
+    return _foreign(path, columns, info)
+
+
+def read_old(path: Path) -> Foreign:
+    """The localizations in a file of format 5 to 7."""
+    from scipy.io import loadmat
+
+    saved = loadmat(path, variable_names=["saveloc"], simplify_cells=True)["saveloc"]
+    columns = dict(saved["loc"])
+    check_column_count(len(columns), repr(path.name))
+    files = saved.get("file")
+    return _foreign(path, columns, dict(files.get("info", {})) if isinstance(files, dict) else {})
+
+
+def _foreign(path: Path, columns: dict[str, Any], info: dict[str, Any]) -> Foreign:
+    rows = np.size(columns["xnm"])
+    fitting = {name: np.ravel(one) for name, one in columns.items() if np.size(one) == rows}
+    source = Foreign(path, pd.DataFrame(fitting), SMAP)
+    if others := [name for name, one in columns.items() if np.size(one) not in (0, rows)]:
+        source.warn(f"has fields without one value a row, which are left out: {others}.")
+    sizes, roi, frames = (np.ravel(info.get(name)) for name in _INFO)
+    if not sizes.size or not all(map(positive_number, sizes)):
+        return source
+    width_nm, height_nm = (round(float(size) * 1000, 6) for size in (sizes[0], sizes[-1]))
+    source.pixel_size_nm = (width_nm + height_nm) / 2
+    source.pixel_sides_nm = height_nm, width_nm
+    if len(roi) == 4 and np.isfinite(roi).all():
+        # SMAP measures from the corner of the chip, and the movie begins at the camera's region.
+        for label, start in (("xnm", roi[0] * width_nm), ("ynm", roi[1] * height_nm)):
+            source.table[label] = source.table[label].astype(np.float64) - start
+        last = source.table["frame"].max() if rows and "frame" in source.table else 0
+        source.movie_shape = movie_shape(max(last, *filter(None, frames), 0), roi[3], roi[2])
+    return source

@@ -1,0 +1,203 @@
+"""Our CSV: a table that ThunderSTORM imports, and a side file that restores the rest.
+
+ThunderSTORM splits lines at every comma and takes every cell for a number, so the CSV has no comma
+in a label, no empty cell and no text below the header.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_psfit.errors import PsfitError, PsfitWarning, check_number
+from napari_psfit.io.atomic import atomic_paths, check_writable
+from napari_psfit.io.tables import stored
+from napari_psfit.io.tables.foreign import check_unit
+from napari_psfit.io.tables.labels import free_name
+from napari_psfit.io.tables.layouts import LENGTHS, THUNDERSTORM
+from napari_psfit.io.tables.limits import read_metadata
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+
+# In the order written. The names that a table of ours lacks are derived: see `_derived`.
+_LABELS = {
+    "id": "id",
+    "frame": "frame",
+    "x": "x [nm]",
+    "y": "y [nm]",
+    "z_nm": "z [nm]",
+    "sigma [nm]": "sigma [nm]",
+    "photons": "intensity [photon]",
+    "background": "offset [photon]",
+    "bkgstd [photon]": "bkgstd [photon]",
+    "uncertainty_xy [nm]": "uncertainty_xy [nm]",
+    "z_err_nm": "uncertainty_z [nm]",
+    "sigma_x": "sigma1 [nm]",
+    "sigma_y": "sigma2 [nm]",
+    "x_err": "uncertainty_x [nm]",
+    "y_err": "uncertainty_y [nm]",
+    "sigma_x_err": "sigma_x_err [nm]",
+    "sigma_y_err": "sigma_y_err [nm]",
+}
+_BLOCK_ROWS = 2**13
+
+
+def side_path(path: Path) -> Path:
+    """The file beside the CSV `path`."""
+    return path.with_name(f"{path.name}.json")
+
+
+def check_side_file(path: Path) -> None:
+    """Refuse to write the CSV `path` if its side file would replace someone else's file."""
+    side = check_writable(side_path(path))
+    if side.exists() and stored.FORMAT.encode() not in read_metadata(side):
+        raise PsfitError(
+            f"The settings of {path.name!r} belong in {str(side)!r}, which holds something else: "
+            "move that file or choose another name."
+        )
+
+
+def write(locs: pd.DataFrame, path: Path) -> None:
+    """Write the CSV and its side file."""
+    size = pixel_size_of(locs)
+    if size is None:
+        size = ASSUMED_PIXEL_SIZE_NM
+        warnings.warn(
+            f"The table has no pixel size, so {path.name!r} is written at {size:g} nm a pixel: "
+            "give pixel_size_nm (--pixel-size-nm) for true nanometres.",
+            PsfitWarning,
+            stacklevel=3,
+        )
+    entries, columns = _columns(locs, size)
+    with atomic_paths(side_path(path), path) as (side, draft):
+        checksum = 0
+        with draft.open("wb") as file:
+            for block in _blocks(columns):
+                checksum = zlib.crc32(block, checksum)
+                file.write(block)
+        csv = {"bytes": draft.stat().st_size, "crc32": checksum, "nm_per_pixel": size}
+        side.write_text(stored.describe(locs, entries, csv=csv), encoding="ascii")
+
+
+def read_own(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.DataFrame | None:
+    """The table as it was written; None if the CSV has no side file that belongs to it."""
+    side = side_path(path)
+    if not side.is_file():
+        return None
+    document = stored.parse_description(read_metadata(side), side)
+    advice = ""
+    try:
+        if document is not None:
+            if recorded := document["attrs"].get("pixel_size_nm"):
+                advice = f"; if its pixel size still holds, give pixel_size_nm={recorded:g}"
+            if path.stat().st_size == document["csv"]["bytes"]:
+                content = path.read_bytes()
+                if zlib.crc32(content) == document["csv"]["crc32"]:
+                    check_unit(path, "nm", unit)
+                    return _restore(document, content, pixel_size_nm)
+    except PsfitError:
+        raise
+    except (*stored.DAMAGE, AttributeError):
+        advice = ""
+    warnings.warn(
+        f"{side.name!r} is ignored, as it does not describe {path.name!r} as that is now"
+        f"{advice if pixel_size_nm is None else ''}.",
+        PsfitWarning,
+        stacklevel=3,
+    )
+    return None
+
+
+def _scale_and_shift(name: Any, size: float) -> tuple[float, float]:
+    """ThunderSTORM's value is (ours + shift) × scale."""
+    shifts = {"x": THUNDERSTORM.origin, "y": THUNDERSTORM.origin, "frame": THUNDERSTORM.first_frame}
+    return size if name in LENGTHS else 1, shifts.get(name, 0)
+
+
+def _columns(
+    locs: pd.DataFrame, size: float
+) -> tuple[list[stored.Entry], dict[str, tuple[NDArray[Any], str]]]:
+    """The description of each column of `locs`; and by label, the CSV's numbers and format."""
+    entries, columns = [], {}
+    for name in locs.columns:
+        entry, values = stored.encode(name, locs[name])
+        # These many digits bring back every float32, and every decimal that a float64 came from.
+        style = "%d" if values.dtype.kind != "f" else "%.9g" if values.itemsize <= 4 else "%.15g"
+        scale, shift = _scale_and_shift(name, size)
+        if name == "frame":
+            values, style = values.astype(np.int64) + int(shift), "%d"
+        elif name in LENGTHS:
+            values = (values.astype(np.float64) + shift) * scale
+            style = "%.15g" if style == "%d" else style
+        label = _LABELS.get(name) if "values" not in entry else None
+        label = label or free_name(_safe_label(entry), {*columns, *_LABELS.values()})
+        entries.append(entry | {"label": label})
+        columns[label] = values, style
+    for label, values in _derived({label: values for label, (values, _) in columns.items()}):
+        columns.setdefault(label, (values, "%d" if label == "id" else "%.7g"))
+    return entries, {
+        label: columns[label] for label in _LABELS.values() if label in columns
+    } | columns
+
+
+def _derived(columns: dict[str, NDArray[Any]]) -> Iterator[tuple[str, NDArray[Any]]]:
+    """The columns that ThunderSTORM's renderer and filters look for."""
+    yield "id", np.arange(1, len(columns["x [nm]"]) + 1)
+    if "sigma1 [nm]" in columns and "sigma2 [nm]" in columns:
+        yield "sigma [nm]", np.sqrt(np.abs(columns["sigma1 [nm]"] * columns["sigma2 [nm]"]))
+    if "uncertainty_x [nm]" in columns and "uncertainty_y [nm]" in columns:
+        errors = columns["uncertainty_x [nm]"], columns["uncertainty_y [nm]"]
+        yield "uncertainty_xy [nm]", np.hypot(*errors) / np.sqrt(2)
+    if "offset [photon]" in columns:  # the background's shot noise
+        yield "bkgstd [photon]", np.sqrt(np.maximum(columns["offset [photon]"], 0.0))
+
+
+def _safe_label(entry: stored.Entry) -> str:
+    """A user's name for a column, such that no spreadsheet splits it or takes it for a formula."""
+    label = "".join(char if char.isprintable() else " " for char in str(entry["name"]))
+    label = " ".join(re.sub(r'[",;|]', " ", label).split())
+    label = label if label[:1].isalnum() else f"_{label}"
+    return f"{label} [code]" if "values" in entry else label
+
+
+def _blocks(columns: dict[str, tuple[NDArray[Any], str]]) -> Iterator[bytes]:
+    yield (",".join(f'"{label}"' for label in columns) + "\n").encode()
+    line = ",".join(style for _, style in columns.values()) + "\n"
+    for start in range(0, len(columns["id"][0]), _BLOCK_ROWS):
+        cells = (values[start : start + _BLOCK_ROWS].tolist() for values, _ in columns.values())
+        text = "".join(map(line.__mod__, zip(*cells, strict=True)))
+        if "n" in text:  # in Java's spelling
+            text = text.replace("inf", "Infinity").replace("nan", "NaN")
+        yield text.encode()
+
+
+def _restore(document: dict[str, Any], content: bytes, pixel_size_nm: float | None) -> pd.DataFrame:
+    size = check_number(
+        "The side file's nm_per_pixel", document["csv"]["nm_per_pixel"], 0, above=True
+    )
+    if pixel_size_nm is not None and document["attrs"].get("pixel_size_nm") is not None:
+        size = pixel_size_nm  # the file's nanometres were true, and stay so
+    entries = document["columns"]
+    floats = {entry["label"]: "float64" for entry in entries if entry["dtype"].startswith("float")}
+    labels = [entry["label"] for entry in entries]
+    table = pd.read_csv(io.BytesIO(content), usecols=labels, dtype=floats)
+    columns = []
+    for entry in entries:
+        values = table[entry["label"]].to_numpy(None if len(table) else np.int64, copy=True)
+        scale, shift = _scale_and_shift(entry["name"], size)
+        if entry["name"] in LENGTHS:
+            values = values / scale - shift
+            if entry["dtype"].lower().startswith(("int", "uint")):
+                entry["dtype"] = "float64"
+        elif shift:
+            values = values - shift
+        columns.append(values)
+    return stored.restore(document, columns, pixel_size_nm)
