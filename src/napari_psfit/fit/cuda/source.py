@@ -5,28 +5,38 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 _FOLDER = Path(__file__).parent
 _INCLUDE = re.compile(r'^#include "([\w.]+)".*$', re.MULTILINE)
 
 
-@lru_cache(maxsize=256)
-def kernel_source(file: str | Path, /, *, prelude: str = "", **constants: int | str) -> str:
+@lru_cache(maxsize=256, typed=True)
+def kernel_source(file: str | Path, /, *, prelude: str = "", **constants: float | str) -> str:
     """The text of `file`, after a ``#define`` for each constant and then the code in `prelude`.
 
     A bare name is looked for in this folder, and a header beside its includer and then here.
     Headers are pasted in, not found by a path: CuPy's disk cache is keyed on the text alone and
     would miss a changed header, and a path may hold characters that NVRTC cannot take.
     """
-    lines = [
-        f"#define {name} {value if isinstance(value, str) else int(value)}"
-        for name, value in constants.items()
-    ]
+    lines = [f"#define {name} {_literal(value)}" for name, value in constants.items()]
     text = _paste_headers(
         "\n".join([*lines, prelude, _read(_FOLDER / file)]), _FOLDER / file, set()
     )
     # CuPy writes the text to a file in the locale's encoding, which may lack a comment's symbols.
     return text.encode("ascii", "replace").decode()
+
+
+def constants_of(module: ModuleType, names: str) -> dict[str, Any]:
+    """The values in `module` of `names`, which are separated by spaces."""
+    return {name: getattr(module, name) for name in names.split()}
+
+
+def _literal(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return f"({float(value)!r}f)" if isinstance(value, float) else str(int(value))
 
 
 def _read(path: Path) -> str:

@@ -1,0 +1,33 @@
+// A team is the TEAM neighbouring lanes of a warp that share one fit.
+//
+// The teams of a warp keep in step, as the lanes of the CPU's vectors do, so every shuffle names
+// the whole warp. Each result is the same to the bit in all lanes of a team.
+#pragma once
+
+constexpr unsigned WHOLE_WARP = 0xffffffffu;
+
+__device__ inline int team_lane() { return threadIdx.x % TEAM; }
+
+__device__ inline float from_lane(float value, int lane) {
+    return __shfl_sync(WHOLE_WARP, value, lane, TEAM);
+}
+
+__device__ inline float team_sum(float value) {
+#pragma unroll
+    for (int step = TEAM / 2; step > 0; step /= 2)  // a fused add would differ from lane to lane
+        value = __fadd_rn(value, __shfl_xor_sync(WHOLE_WARP, value, step));
+    return value;
+}
+
+__device__ inline float team_max(float value) {
+#pragma unroll
+    for (int step = TEAM / 2; step > 0; step /= 2)
+        value = fmaxf(value, __shfl_xor_sync(WHOLE_WARP, value, step));
+    return value;
+}
+
+// The first lane of the team in which `holds` is true, or -1.
+__device__ inline int first_lane(bool holds) {
+    const unsigned votes = __ballot_sync(WHOLE_WARP, holds) >> (threadIdx.x % 32 / TEAM * TEAM);
+    return __ffs(votes & (WHOLE_WARP >> (32 - TEAM))) - 1;
+}

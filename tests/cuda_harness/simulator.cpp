@@ -1,0 +1,266 @@
+// Runs kernels that were compiled for the host, with a fiber for each CUDA thread.
+//
+// A thread runs until it must wait, and then the lowest thread that can run takes over (or the
+// highest, in reverse order). So one warp gets as far ahead of the others as barriers allow, and a
+// missing barrier shows in one of the two orders.
+//
+// It is a process of its own, so that a wild kernel cannot take pytest down and the sanitizers see
+// every array at its exact size. Requests come on stdin (see simulator.py). An error ends it.
+#include <dlfcn.h>
+#include <ucontext.h>
+
+#include <cstdarg>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
+#include "abi.h"
+
+Index3 simulated_thread, simulated_block, simulated_block_size, simulated_grid_size;
+
+namespace {
+
+constexpr int MAX_THREADS = 1024, MAX_ARGUMENTS = 64, STACK_BYTES = 256 * 1024 + 320;
+
+struct Fiber {
+    void* context[5];
+    int waits_at;  // a line, or 0
+    bool finished;
+    WarpOperation operation;
+    unsigned mask;
+    int source_lane;
+    unsigned long long given, taken;
+};
+
+Fiber fibers[MAX_THREADS];
+void* scheduler[5];
+int started_fibers;
+
+// The block that is running. Bit i of a warp's word stands for its lane i.
+int thread_count, warp_count, current;
+bool reverse;
+unsigned runnable[MAX_THREADS / 32], waiting[MAX_THREADS / 32];
+int at_barrier, barrier_line, barrier_votes;
+const KernelEntry* kernel;
+void* arguments[MAX_ARGUMENTS];
+
+[[noreturn]] void fail(const char* format, ...) {
+    va_list values;
+    va_start(values, format);
+    vfprintf(stderr, format, values);
+    fprintf(stderr, " (block %u)\n", simulated_block.x);
+    _Exit(1);
+}
+
+// Fibers. Unlike swapcontext, the compiler's own setjmp makes no system call.
+
+[[noreturn]] __attribute__((noipa)) void resume(void** context) { __builtin_longjmp(context, 1); }
+
+__attribute__((noipa)) void switch_to(void** from, void** to) {
+    if (!__builtin_setjmp(from)) resume(to);
+}
+
+// The context to go on with: the next thread's, or the scheduler's if none can run.
+void** next_context() {
+    for (int i = 0; i < warp_count; ++i) {
+        const int warp = reverse ? warp_count - 1 - i : i;
+        if (const unsigned lanes = runnable[warp]) {
+            current = 32 * warp + (reverse ? 31 - __builtin_clz(lanes) : __builtin_ctz(lanes));
+            simulated_thread.x = current;
+            return fibers[current].context;
+        }
+    }
+    return scheduler;
+}
+
+void yield() {
+    void** own = fibers[current].context;
+    void** next = next_context();
+    if (next != own) switch_to(own, next);
+}
+
+void suspend(int line) {
+    fibers[current].waits_at = line;
+    runnable[current / 32] &= ~(1u << current % 32);
+}
+
+void fiber_main() {
+    switch_to(fibers[started_fibers++].context, scheduler);
+    for (;;) {
+        kernel->invoke(arguments);
+        suspend(0);
+        fibers[current].finished = true;
+        yield();
+    }
+}
+
+void start_fiber() {
+    ucontext_t start;
+    getcontext(&start);
+    start.uc_stack.ss_sp = malloc(STACK_BYTES);
+    start.uc_stack.ss_size = STACK_BYTES;
+    makecontext(&start, fiber_main, 0);
+    if (!__builtin_setjmp(scheduler)) setcontext(&start);
+}
+
+void wake_all() {
+    for (int warp = 0; warp < warp_count; ++warp) {
+        const int lanes = thread_count - 32 * warp;
+        runnable[warp] = lanes >= 32 ? ~0u : (1u << lanes) - 1;
+    }
+}
+
+// Warps
+
+void complete_warp_operation(Fiber* warp, const Fiber& last) {
+    unsigned votes = 0;
+    for (unsigned rest = last.mask; rest; rest &= rest - 1) {
+        const int lane = __builtin_ctz(rest);
+        Fiber& fiber = warp[lane];
+        if (fiber.mask != last.mask || fiber.waits_at != last.waits_at ||
+            fiber.operation != last.operation)
+            fail("lanes meet with different masks or calls: %#x at line %d and %#x at line %d",
+                 fiber.mask, fiber.waits_at, last.mask, last.waits_at);
+        if (last.operation == WarpOperation::shuffle) {
+            if (fiber.source_lane < 0 || !(last.mask >> fiber.source_lane & 1))
+                fail("the shuffle at line %d reads lane %d, which is not in its mask %#x",
+                     last.waits_at, fiber.source_lane, last.mask);
+            fiber.taken = warp[fiber.source_lane].given;
+        }
+        votes |= unsigned(fiber.given & 1) << lane;
+    }
+    if (last.operation == WarpOperation::ballot)
+        for (unsigned rest = last.mask; rest; rest &= rest - 1)
+            warp[__builtin_ctz(rest)].taken = votes;
+}
+
+// Blocks
+
+// NaN as a float or a double in one order, and huge in the other, since fminf forgives a NaN.
+void fill_with_garbage(char* start, char* end) {
+    for (volatile char* byte = start; byte < end; ++byte) *byte = reverse ? 0x7e : 0xff;
+}
+
+void run_block() {
+    for (int thread = 0; thread < thread_count; ++thread) fibers[thread].finished = false;
+    wake_all();
+    switch_to(scheduler, next_context());
+    for (int thread = 0; thread < thread_count; ++thread)
+        if (!fibers[thread].finished)
+            fail("only some threads reach the barrier or shuffle at line %d: thread %d waits there",
+                 fibers[thread].waits_at, thread);
+}
+
+// Requests
+
+void receive(void* data, size_t bytes) {
+    if (fread(data, 1, bytes, stdin) != bytes) _Exit(0);
+}
+
+long long receive_number() {
+    long long number;
+    receive(&number, sizeof number);
+    return number;
+}
+
+char* receive_bytes(size_t* size) {
+    *size = receive_number();
+    char* data = static_cast<char*>(malloc(*size));
+    receive(data, *size);
+    return data;
+}
+
+void send(const void* data, long long size) {
+    fwrite(&size, sizeof size, 1, stdout);
+    fwrite(data, 1, size, stdout);
+}
+
+void* receive_kernel() {
+    size_t size;
+    char *path = receive_bytes(&size), *name = receive_bytes(&size);
+    void* library = dlopen(path, RTLD_NOW);
+    if (!library) fail("%s", dlerror());
+    kernel = static_cast<const KernelEntry*>(dlsym(library, "kernel_entries"));
+    while (kernel->name && strcmp(kernel->name, name)) ++kernel;
+    if (!kernel->name) fail("there is no extern \"C\" kernel %s", name);
+    free(path), free(name);
+    return library;
+}
+
+void launch(void* library, unsigned blocks) {
+    thread_count = receive_number(), reverse = receive_number();
+    warp_count = (thread_count + 31) / 32;
+    if (thread_count > kernel->max_threads)
+        fail("%d threads exceed the launch bounds of %s", thread_count, kernel->name);
+    char* buffers[MAX_ARGUMENTS];
+    size_t sizes[MAX_ARGUMENTS];
+    const int buffer_count = receive_number();
+    for (int i = 0; i < buffer_count; ++i) buffers[i] = receive_bytes(&sizes[i]);
+    for (int i = 0, count = receive_number(); i < count; ++i) {
+        const long long is_pointer = receive_number(), buffer = receive_number();
+        arguments[i] = is_pointer ? static_cast<void*>(&buffers[buffer]) : buffers[buffer];
+    }
+    while (started_fibers < thread_count) start_fiber();
+    simulated_grid_size = {blocks, 1, 1}, simulated_block_size = {unsigned(thread_count), 1, 1};
+    char** shared_memory = static_cast<char**>(dlsym(library, "shared_memory"));
+    for (unsigned i = 0; i < blocks; ++i) {
+        simulated_block.x = reverse ? blocks - 1 - i : i;
+        fill_with_garbage(shared_memory[0], shared_memory[1]);
+        run_block();
+    }
+    for (int i = 0; i < buffer_count; ++i) send(buffers[i], sizes[i]), free(buffers[i]);
+}
+
+}  // namespace
+
+int simulate_block_barrier(int predicate, int line) {
+    if (at_barrier && line != barrier_line)
+        fail("only some threads reach the barrier at line %d: others wait at line %d", barrier_line,
+             line);
+    Fiber& fiber = fibers[current];
+    barrier_line = line, barrier_votes += predicate != 0;
+    suspend(line);
+    if (++at_barrier == thread_count) {
+        for (int thread = 0; thread < thread_count; ++thread) fibers[thread].taken = barrier_votes;
+        at_barrier = barrier_votes = 0;
+        wake_all();
+    }
+    yield();
+    return fiber.taken;
+}
+
+unsigned long long simulate_warp(WarpOperation operation, unsigned mask, unsigned long long value,
+                                 int source_lane, int line) {
+    const int warp = current / 32, lane = current % 32;
+    if (!(mask >> lane & 1)) fail("lane %d is not in its own mask %#x at line %d", lane, mask, line);
+    Fiber& fiber = fibers[current];
+    fiber.operation = operation, fiber.mask = mask;
+    fiber.given = value, fiber.source_lane = source_lane;
+    suspend(line);
+    waiting[warp] |= 1u << lane;
+    if ((waiting[warp] & mask) == mask) {
+        complete_warp_operation(&fibers[32 * warp], fiber);
+        waiting[warp] &= ~mask, runnable[warp] |= mask;
+    }
+    yield();
+    return fiber.taken;
+}
+
+int main() {
+#ifdef __x86_64__
+    _mm_setcsr(_mm_getcsr() | 0x8040);  // flush denormals, as CuPy's -ftz=true does
+#endif
+    for (;;) {
+        void* library = receive_kernel();
+        if (const unsigned blocks = receive_number()) {
+            launch(library, blocks);
+        } else {
+            const char* signature = kernel->signature();
+            send(signature, strlen(signature));
+        }
+        fflush(stdout);
+    }
+}

@@ -1,0 +1,313 @@
+"""A strict stand-in for the few CuPy calls that the package makes, on top of the simulator.
+
+It refuses what CuPy lets pass: a wrong argument type, an array of another device or stream, a
+copy through pageable memory. Work on a stream happens only when the stream is synchronised, the
+latest that a card may do it, so a buffer that is read or reused too early holds the wrong values.
+"""
+
+import math
+import threading
+import weakref
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+
+from cuda_harness.simulator import HarnessError, simulator
+
+C_TYPES = {"u2": "unsigned short", "f4": "float"}
+GARBAGE = 0xFB
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        names = {2: "cudaErrorMemoryAllocation", 700: "cudaErrorIllegalAddress"}
+        super().__init__(names.get(status, f"status {status}"))
+        self.status = status
+
+
+class CUDADriverError(RuntimeError):
+    pass
+
+
+class NVRTCError(RuntimeError):
+    pass
+
+
+class CompileException(Exception):
+    pass
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@dataclass
+class FakeCard:
+    """One simulated card. Tests inject faults through `before_launch` and `after_launch`."""
+
+    memory: int = 2**31
+    multiprocessors: int = 2
+    before_launch: object = None  # called with the kernel's name; may raise
+    after_launch: object = None  # called with the kernel's name and the arrays it may write
+    used: int = 0
+    uploaded: int = 0  # bytes
+    downloaded: int = 0
+    launches: list = field(default_factory=list)  # names
+
+
+class Current(threading.local):
+    device = 0
+    stream = None
+
+
+class Machine:
+    """A computer with `cards`, and the modules that imitate CuPy on it."""
+
+    def __init__(self, cards, *, reverse=False, sanitize=False):
+        self.cards = cards
+        self.reverse = reverse
+        self.sanitize = sanitize
+        self.edit_source = lambda source: source
+        self.sources = set()
+        self.current = Current()
+        self.pinned = weakref.WeakValueDictionary()
+        self.lock = threading.RLock()
+
+    def modules(self):
+        def bound(kind):
+            return type(kind.__name__, (kind,), {"_machine": self})
+
+        runtime = SimpleNamespace(
+            CUDARuntimeError=CUDARuntimeError,
+            memGetInfo=lambda: (self.card.memory - self.card.used, self.card.memory),
+            runtimeGetVersion=lambda: 12090,
+        )
+        cuda = SimpleNamespace(
+            Device=bound(Device),
+            Stream=bound(Stream),
+            runtime=runtime,
+            driver=SimpleNamespace(CUDADriverError=CUDADriverError),
+            nvrtc=SimpleNamespace(NVRTCError=NVRTCError, getVersion=lambda: (12, 9)),
+            compiler=SimpleNamespace(CompileException=CompileException),
+        )
+        cupy = SimpleNamespace(
+            cuda=cuda,
+            empty=self.empty,
+            RawKernel=bound(RawKernel),
+            ElementwiseKernel=bound(ElementwiseKernel),
+            get_default_memory_pool=lambda: MemoryPool(),
+        )
+        return {"cupy": cupy, "cupyx": SimpleNamespace(empty_pinned=self.empty_pinned)}
+
+    @property
+    def card(self):
+        return self.cards[self.current.device]
+
+    def stream(self):
+        """The current stream, which must be a stream of the current device."""
+        stream = self.current.stream
+        require(stream is not None, "work was put on the default stream")
+        require(stream._device == self.current.device, "the stream belongs to another device")
+        return stream
+
+    def empty(self, shape, dtype):
+        return ndarray(self, garbage(shape, dtype))
+
+    def empty_pinned(self, shape, dtype):
+        array = garbage(shape, dtype)
+        self.pinned[id(array)] = array
+        return array
+
+    def launch(self, source, name, blocks, threads, arguments):
+        require(type(blocks) is int and 1 <= blocks < 2**31, f"a grid of {blocks!r} blocks")
+        require(type(threads) is int and 1 <= threads <= 1024, f"a block of {threads!r} threads")
+        require(source.isascii(), "CuPy cannot write this source in every locale")
+        stream, card, source = self.stream(), self.card, self.edit_source(source)
+        self.sources.add(source)
+        codes = simulator(self.sanitize).signature(source, name)
+        require(len(codes) == len(arguments), f"{name} takes {len(codes)} arguments")
+        for position, (code, argument) in enumerate(zip(codes, arguments, strict=True)):
+            given = argument_code(argument)
+            wanted = code.replace("&", "*")
+            require(given == wanted, f"argument {position} of {name} is {given}, not {wanted}")
+        if card.before_launch:
+            card.before_launch(name)
+        card.launches.append(name)
+        values = [item._values if isinstance(item, ndarray) else item for item in arguments]
+        stream._queue.append(lambda: self._run(card, source, name, blocks, threads, codes, values))
+
+    def _run(self, card, source, name, blocks, threads, codes, values):
+        distinct = list({id(value): value for value in values}.values())
+        where = {id(value): index for index, value in enumerate(distinct)}
+        arguments = [(isinstance(value, np.ndarray), where[id(value)]) for value in values]
+        before = [value.tobytes() for value in distinct]
+        after = simulator(self.sanitize).launch(
+            source, name, blocks, threads, self.reverse, before, arguments
+        )
+        written = [value for code, value in zip(codes, values, strict=True) if code[0] == "*"]
+        for array in written:
+            array.reshape(-1)[:] = np.frombuffer(after[where[id(array)]], array.dtype)
+        if card.after_launch:
+            card.after_launch(name, written)
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+
+class Device:
+    def __init__(self, device):
+        require(0 <= device < len(self._machine.cards), f"there is no device {device}")
+        self._index = device
+
+    @property
+    def attributes(self):
+        return {"MultiProcessorCount": self._machine.cards[self._index].multiprocessors}
+
+    def __enter__(self):
+        self._outer, self._machine.current.device = self._machine.current.device, self._index
+
+    def __exit__(self, *error):
+        self._machine.current.device = self._outer
+
+
+class Stream:
+    def __init__(self, *, non_blocking):
+        self._device = self._machine.current.device
+        self._queue = []
+        self._in_use = threading.Lock()
+
+    def __enter__(self):
+        require(self._device == self._machine.current.device, "the stream is another device's")
+        require(self._in_use.acquire(blocking=False), "two threads share a stream")
+        self._machine.current.stream = self
+
+    def __exit__(self, *error):
+        self._machine.current.stream = None
+        self._in_use.release()
+
+    def synchronize(self):
+        queue, self._queue = self._queue, []
+        for work in queue:
+            work()
+
+
+class ndarray:
+    """Device memory, which Python cannot read or index."""
+
+    def __init__(self, machine, values):
+        require(values.size > 0 and values.dtype.kind in "biuf", "not a non-empty array of numbers")
+        require(values.dtype.isnative, "cards know only one byte order")
+        self._machine, self._values = machine, values
+        self._stream, self._card = machine.stream(), machine.card
+        with machine.lock:
+            if self._card.used + values.nbytes > self._card.memory:
+                raise OutOfMemoryError(f"Out of memory allocating {values.nbytes:,} bytes")
+            self._card.used += values.nbytes
+        weakref.finalize(self, release, machine, self._card, values.nbytes)
+
+    @property
+    def shape(self):
+        return self._values.shape
+
+    @property
+    def dtype(self):
+        return self._values.dtype
+
+    def set(self, arr, stream):
+        host = self._host(arr, stream)
+        self._card.uploaded += arr.nbytes
+        stream._queue.append(lambda values=self._values: np.copyto(values, host()))
+
+    def get(self, stream, *, out, blocking):
+        host = self._host(out, stream)
+        self._card.downloaded += out.nbytes
+        stream._queue.append(lambda values=self._values: np.copyto(host(), values))
+        if blocking:
+            stream.synchronize()
+
+    def _check_owner(self):
+        require(self._card is self._machine.card, "the array belongs to another device")
+        require(self._stream is self._machine.stream(), "the array belongs to another stream")
+
+    def _host(self, array, stream):
+        """A function that gives `array` later, if its owner has kept it alive."""
+        self._check_owner()
+        require(stream is self._stream, "the copy is on another stream than the array")
+        require(self._machine.pinned.get(id(array)) is array, "the host array is not pinned")
+        require((array.shape, array.dtype) == (self.shape, self.dtype), "the arrays differ")
+        reference = weakref.ref(array)
+
+        def alive():
+            require(reference() is not None, "pinned memory was freed before its copy was done")
+            return reference()
+
+        return alive
+
+
+class RawKernel:
+    def __init__(self, code, name, options):
+        require(type(options) is tuple, "options must be a tuple")
+        self._source, self._name = code, name
+
+    def __call__(self, grid, block, args):
+        require(type(grid) is type(block) is type(args) is tuple, "CuPy takes tuples")
+        require(len(grid) == len(block) == 1, "the harness has one-dimensional launches only")
+        self._machine.launch(self._source, self._name, grid[0], block[0], args)
+
+
+class ElementwiseKernel:
+    """Runs `operation` for each element. Arrays must have one shape, and types match exactly."""
+
+    def __init__(self, in_params, out_params, operation, name):
+        self._inputs = [parameter.split() for parameter in in_params.split(",")]
+        self._output_type, self._output = out_params.split()
+        self._operation, self._name = operation, name
+
+    def __call__(self, *args):
+        (shape,) = {argument.shape for argument in args if isinstance(argument, ndarray)}
+        result = self._machine.empty(shape, self._output_type)
+        parameters, lines = [], []
+        for (declared, name), argument in zip(self._inputs, args, strict=True):
+            code = argument_code(argument) if len(declared) == 1 else np.dtype(declared).str
+            c_type, is_array = C_TYPES[code[-2:]], isinstance(argument, ndarray)
+            parameters.append(f"const {c_type}{'*' * is_array} _{name}")
+            lines.append(f"const {c_type} {name} = _{name}{'[i]' * is_array};")
+        c_type = C_TYPES[result.dtype.str[1:]]
+        parameters += [f"{c_type}* _out", "long n"]
+        source = f"""
+            extern "C" __global__ void {self._name}({", ".join(parameters)}) {{
+                for (long i = 0; i < n; ++i) {{
+                    {" ".join(lines)} {c_type}& {self._output} = _out[i]; {self._operation};
+                }}
+            }}"""
+        self._machine.launch(source, self._name, 1, 1, (*args, result, np.int64(math.prod(shape))))
+        return result
+
+
+def argument_code(argument):
+    """How CuPy would pass `argument`, as device.h spells it."""
+    if isinstance(argument, ndarray):
+        argument._check_owner()
+        return f"*{argument.dtype.str[1:]}"
+    if isinstance(argument, np.generic):
+        return argument.dtype.str[1:]
+    return f"a host {type(argument).__name__}"
+
+
+def garbage(shape, dtype):
+    array = np.empty(shape, dtype)
+    array.reshape(-1).view(np.uint8)[:] = GARBAGE
+    return array
+
+
+def release(machine, card, size):
+    with machine.lock:
+        card.used -= size
+
+
+def require(condition, complaint):
+    if not condition:
+        raise HarnessError(complaint)
