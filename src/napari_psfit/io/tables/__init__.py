@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from napari_psfit.errors import (
-    MissingFileError,
-    PsfitError,
-    check_choice,
-    check_number,
-)
+from napari_psfit.errors import MissingFileError, PsfitError, check_choice, check_number
 from napari_psfit.io.atomic import as_path, check_writable
 from napari_psfit.io.tables import binary, delimited, thunderstorm
 from napari_psfit.io.tables.foreign import UNITS, convert
@@ -126,3 +122,20 @@ def is_table(path: str | os.PathLike[str]) -> bool:
         return binary.is_table(path) if binary.is_binary(path) else delimited.is_table(path)
     except (OSError, PsfitError):
         return False
+
+
+def read_attrs(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The `attrs` of a table that we wrote, without parsing its rows; empty for any other file."""
+    path = as_path(path)
+    try:
+        document = (binary if binary.is_binary(path) else thunderstorm).description(path)
+    except OSError:
+        return {}
+    return dict(document["attrs"]) if document else {}
+
+
+def side_files(path: str | os.PathLike[str]) -> list[Path]:
+    """What `write_localizations` may write beside `path`."""
+    path = as_path(path)
+    is_csv = path.suffix.lower() == ".csv"
+    return [thunderstorm.side_path(path) if is_csv else path.with_suffix(".yaml")]

@@ -52,6 +52,21 @@ def read(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.DataFr
         ) from error
 
 
+def description(path: Path) -> dict[str, Any] | None:
+    """What the file says of its table, if it is one of our own."""
+    import h5py
+
+    from napari_psfit.io.tables import picasso
+
+    try:
+        with h5py.File(path, "r") as file:
+            return picasso.description(path, file)
+    except PsfitError:
+        raise
+    except _DAMAGE:
+        return None
+
+
 def _read(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.DataFrame:
     import h5py
 

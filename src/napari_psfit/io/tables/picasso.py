@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 from numpy.typing import NDArray
 
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.headers import read_yaml
 from napari_psfit.io.tables import hdf5, stored
 from napari_psfit.io.tables.foreign import (
     Foreign,
@@ -22,19 +22,16 @@ from napari_psfit.io.tables.foreign import (
     positive_number,
 )
 from napari_psfit.io.tables.layouts import PICASSO
-from napari_psfit.io.tables.limits import check_column_count, read_metadata
+from napari_psfit.io.tables.limits import check_column_count
 
 BLOCK_ROWS = 2**13
 """Records that stay in the processor's cache while they are split into columns, or joined."""
-
-_DEEPEST_YAML = 50
 
 
 def read(path: Path, file: Any, pixel_size_nm: float | None, unit: str | None) -> pd.DataFrame:
     """The table in an open file."""
     check_unit(path, "px", unit)
-    description = hdf5.text(file, "psfit/description")
-    document = stored.parse_description(description, path) if description else None
+    document = description(path, file)
     source = Foreign(path, pd.DataFrame(), PICASSO)
     fields, checksum = _read_fields(source, hdf5.dataset(file, "locs"))
     if document is not None and document["locs_crc32"] == checksum:
@@ -43,13 +40,18 @@ def read(path: Path, file: Any, pixel_size_nm: float | None, unit: str | None) -
             for index, entry in enumerate(document["columns"])
         ]
         return stored.restore(document, columns, pixel_size_nm)
-    if description:
+    if "psfit" in file:
         source.warn("was changed by another program, so it is read as Picasso would read it.")
     source.table = pd.DataFrame(fields, copy=False)
     info = _embedded_info(file) | _yaml_info(source)
     source.pixel_size_nm = positive_number(info.get("Pixelsize", info.get("Camera.Pixelsize")))
     source.movie_shape = movie_shape(*map(info.get, ("Frames", "Height", "Width")))
     return convert(source, pixel_size_nm, unit)
+
+
+def description(path: Path, file: Any) -> dict[str, Any] | None:
+    """What one of our own files says of its table."""
+    return stored.parse_description(hdf5.text(file, "psfit/description") or b"", path)
 
 
 def _exact_column(file: Any, index: int) -> NDArray[Any]:
@@ -60,32 +62,15 @@ def _exact_column(file: Any, index: int) -> NDArray[Any]:
     return values
 
 
-def yaml_settings(path: Path) -> dict[str, str]:
-    """The plain settings in Picasso's YAML, those of later documents winning.
-
-    Only the parser's events are looked at, so no tag builds an object and no alias is expanded.
-    """
-    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    settings = {}
-    for document in _top_levels(yaml.parse(read_metadata(path), loader)):
-        pairs = zip(document[::2], document[1::2], strict=False)
-        settings |= {key: value for key, value in pairs if key and value is not None}
-    return settings
+def yaml_settings(path: Path) -> dict[str, Any]:
+    """The settings in Picasso's YAML."""
+    return _merged(read_yaml(path))
 
 
-def _top_levels(events: Iterator[Any]) -> Iterator[list[str | None]]:
-    """Each document's keys and values in turn, with None for all that is not a scalar."""
-    depth, items = 0, list[str | None]()
-    for event in events:
-        if depth == 1 and isinstance(event, yaml.NodeEvent):
-            items.append(getattr(event, "value", None))
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > _DEEPEST_YAML:
-            raise yaml.YAMLError("nested too deeply")
-        if isinstance(event, yaml.DocumentEndEvent):
-            yield items
-            items = []
+def _merged(documents: Any) -> dict[str, Any]:
+    """Each step of Picasso adds a document, and the latest value of a setting holds."""
+    steps = [one for one in documents if isinstance(one, dict)]
+    return {key: value for step in steps for key, value in step.items()}
 
 
 def _read_fields(source: Foreign, records: Any) -> tuple[dict[str, NDArray[Any]], int]:
@@ -117,16 +102,15 @@ def _read_fields(source: Foreign, records: Any) -> tuple[dict[str, NDArray[Any]]
 def _embedded_info(file: Any) -> dict[str, Any]:
     """The settings that Picasso 0.11 keeps in the file itself."""
     try:
-        documents = json.loads(hdf5.text(file, "metadata") or "[]")
-        return {key: value for document in documents for key, value in document.items()}
-    except (json.JSONDecodeError, UnicodeError, TypeError, AttributeError, RecursionError):
+        return _merged(json.loads(hdf5.text(file, "metadata") or "[]"))
+    except (json.JSONDecodeError, UnicodeError, TypeError, RecursionError):
         return {}
 
 
-def _yaml_info(source: Foreign) -> dict[str, str]:
+def _yaml_info(source: Foreign) -> dict[str, Any]:
     side = source.path.with_suffix(".yaml")
     try:
         return yaml_settings(side) if side.is_file() else {}
-    except yaml.YAMLError:
-        source.warn(f"is read without {side.name!r}, which is not valid YAML.")
+    except PsfitError as error:
+        source.warn(f"is read without its YAML, as {error}")
         return {}

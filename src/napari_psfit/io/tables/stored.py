@@ -112,7 +112,7 @@ def parse_description(content: bytes, path: Path) -> dict[str, Any] | None:
             f"{path.name!r} is of format version {document['version']}, and this napari-psfit "
             f"reads up to {VERSION}: update napari-psfit."
         )
-    return dict(document)
+    return dict(document) if isinstance(document.get("attrs"), dict) else None
 
 
 def restore(

@@ -6,11 +6,12 @@ in a label, no empty cell and no text below the header.
 
 from __future__ import annotations
 
-import io
+import os
 import re
 import warnings
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from numpy.typing import NDArray
 from napari_psfit.errors import PsfitError, PsfitWarning, check_number
 from napari_psfit.io.atomic import atomic_paths, check_writable
 from napari_psfit.io.tables import stored
-from napari_psfit.io.tables.foreign import check_unit
+from napari_psfit.io.tables.foreign import check_unit, positive_number
 from napari_psfit.io.tables.labels import free_name
 from napari_psfit.io.tables.layouts import LENGTHS, THUNDERSTORM
 from napari_psfit.io.tables.limits import read_metadata
@@ -87,33 +88,47 @@ def write(locs: pd.DataFrame, path: Path) -> None:
         side.write_text(stored.describe(locs, entries, csv=csv), encoding="ascii")
 
 
+def description(path: Path) -> dict[str, Any] | None:
+    """The side file, if it was written with exactly this CSV."""
+    document = _side_document(path)
+    csv = document.get("csv") if document else None
+    if not isinstance(csv, dict) or csv.get("bytes") != path.stat().st_size:
+        return None
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            checksum = zlib.crc32(block, checksum)
+    return document if checksum == csv.get("crc32") else None
+
+
 def read_own(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.DataFrame | None:
     """The table as it was written; None if the CSV has no side file that belongs to it."""
-    side = side_path(path)
-    if not side.is_file():
-        return None
-    document = stored.parse_description(read_metadata(side), side)
     advice = ""
-    try:
-        if document is not None:
-            if recorded := document["attrs"].get("pixel_size_nm"):
-                advice = f"; if its pixel size still holds, give pixel_size_nm={recorded:g}"
-            if path.stat().st_size == document["csv"]["bytes"]:
-                content = path.read_bytes()
-                if zlib.crc32(content) == document["csv"]["crc32"]:
-                    check_unit(path, "nm", unit)
-                    return _restore(document, content, pixel_size_nm)
-    except PsfitError:
-        raise
-    except (*stored.DAMAGE, AttributeError):
-        advice = ""
-    warnings.warn(
-        f"{side.name!r} is ignored, as it does not describe {path.name!r} as that is now"
-        f"{advice if pixel_size_nm is None else ''}.",
-        PsfitWarning,
-        stacklevel=3,
-    )
+    if document := description(path):
+        check_unit(path, "nm", unit)
+        with suppress(*stored.DAMAGE):
+            return _restore(document, path, pixel_size_nm)
+    elif document := _side_document(path):
+        size = positive_number(document["attrs"].get("pixel_size_nm"))
+        if size and pixel_size_nm is None:
+            advice = f": if its pixel size still holds, give pixel_size_nm={size:g}"
+    if _has_side_file(path):
+        warnings.warn(
+            f"{side_path(path).name!r} is ignored, as it or {path.name!r} has changed since they "
+            f"were written together{advice}.",
+            PsfitWarning,
+            stacklevel=3,
+        )
     return None
+
+
+def _side_document(path: Path) -> dict[str, Any] | None:
+    side = side_path(path)
+    return stored.parse_description(read_metadata(side), side) if _has_side_file(path) else None
+
+
+def _has_side_file(path: Path) -> bool:
+    return os.path.isfile(side_path(path))  # noqa: PTH113 - Path.is_file raises on too long a name
 
 
 def _scale_and_shift(name: Any, size: float) -> tuple[float, float]:
@@ -179,23 +194,25 @@ def _blocks(columns: dict[str, tuple[NDArray[Any], str]]) -> Iterator[bytes]:
         yield text.encode()
 
 
-def _restore(document: dict[str, Any], content: bytes, pixel_size_nm: float | None) -> pd.DataFrame:
+def _restore(document: dict[str, Any], path: Path, pixel_size_nm: float | None) -> pd.DataFrame:
     size = check_number(
         "The side file's nm_per_pixel", document["csv"]["nm_per_pixel"], 0, above=True
     )
     if pixel_size_nm is not None and document["attrs"].get("pixel_size_nm") is not None:
         size = pixel_size_nm  # the file's nanometres were true, and stay so
     entries = document["columns"]
-    floats = {entry["label"]: "float64" for entry in entries if entry["dtype"].startswith("float")}
+    floats = {
+        entry["label"]: "float64" for entry in entries if str(entry["dtype"]).startswith("float")
+    }
     labels = [entry["label"] for entry in entries]
-    table = pd.read_csv(io.BytesIO(content), usecols=labels, dtype=floats)
+    table = pd.read_csv(path, compression=None, usecols=labels, dtype=floats)
     columns = []
     for entry in entries:
         values = table[entry["label"]].to_numpy(None if len(table) else np.int64, copy=True)
         scale, shift = _scale_and_shift(entry["name"], size)
         if entry["name"] in LENGTHS:
             values = values / scale - shift
-            if entry["dtype"].lower().startswith(("int", "uint")):
+            if str(entry["dtype"]).lower().startswith(("int", "uint")):
                 entry["dtype"] = "float64"
         elif shift:
             values = values - shift
