@@ -93,7 +93,7 @@ def test_known_values_are_kept_and_the_rest_fits_them(usual, known):
     assert not set(known) & set(result.estimated)
     assert result.camera.photons_per_adu == pytest.approx(0.5, rel=0.08)
     assert variance_ratio(result.camera, SCMOS, 20) == pytest.approx(1, abs=0.03)
-    assert not says(result, "check")
+    assert not result.doubts
 
 
 def test_notes_name_what_cannot_be_told_apart(usual):
@@ -116,7 +116,8 @@ def test_multiplication_and_gain_each_follow_from_the_other():
 def test_values_that_contradict_the_noise_are_kept_and_named(usual, wrong):
     result = estimate_camera(as_movie(usual), replace(SCMOS, **wrong))
     assert result.camera == replace(SCMOS, **wrong)
-    assert says(result, "check")
+    assert len(result.doubts) == 1
+    assert result.doubts[0] in result.notes
 
 
 def test_a_fixed_pattern_is_noise_unless_its_maps_are_given():

@@ -30,6 +30,7 @@ class CameraEstimate:
     estimated: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     hot_pixels: NDArray[np.bool_] | None = field(default=None, repr=False)
+    doubts: tuple[str, ...] = ()  # the notes that say that given values contradict the movie
 
 
 def estimate_camera(movie: Movie, known: Camera) -> CameraEstimate:
@@ -38,9 +39,9 @@ def estimate_camera(movie: Movie, known: Camera) -> CameraEstimate:
     counts = _sample(movie)
     line, hot = _measure(counts, sensor)
     if line is None:
-        values, notes = values_without_noise(_scaled(counts[:_RUNS], sensor), known)
+        values, notes, doubts = values_without_noise(_scaled(counts[:_RUNS], sensor), known)
     else:
-        values, notes = values_from_line(line, known, sensor)
+        values, notes, doubts = values_from_line(line, known, sensor)
     if known.saturation is None and (ceiling := _ceiling(counts, sensor, line, hot)):
         values["saturation"] = ceiling
         notes.append(f"Pixels saturate at {ceiling:g} counts, and full ones are left out of fits.")
@@ -48,7 +49,7 @@ def estimate_camera(movie: Movie, known: Camera) -> CameraEstimate:
         notes.append(f"Hot or dead pixels, which are left out: {np.count_nonzero(hot)}.")
     camera = fill_camera(known, Camera(**values))
     estimated = tuple(name for name in known_fields(camera) if getattr(known, name) is None)
-    return CameraEstimate(camera, estimated, tuple(notes), hot)
+    return CameraEstimate(camera, estimated, (*notes, *doubts), hot, tuple(doubts))
 
 
 def _sample(movie: Movie) -> NDArray[Any]:

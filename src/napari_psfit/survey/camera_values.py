@@ -14,8 +14,8 @@ from napari_psfit.camera import Camera, Sensor
 from napari_psfit.survey.noise_blocks import Floats
 from napari_psfit.survey.noise_line import Line
 
-Found = tuple[dict[str, Any], list[str]]
-"""Values for the camera's fields, of which those already known are to be ignored, and notes."""
+Found = tuple[dict[str, Any], list[str], list[str]]
+"""Values for the camera's fields (ignore those already known), notes, and doubts of the known."""
 
 _PLAINLY_WRONG = 1.4  # ratio of variances
 
@@ -44,7 +44,7 @@ def values_from_line(line: Line, known: Camera, sensor: Sensor) -> Found:
         "read_noise": round(read_variance**0.5, 3),
         "emccd": emccd,
     }
-    return values, [*_explain(values, line, known), *_contradictions(model, line, known)]
+    return values, _explain(values, line, known), _contradictions(model, line, known)
 
 
 def values_without_noise(frames: Floats, known: Camera) -> Found:
@@ -60,7 +60,7 @@ def values_without_noise(frames: Floats, known: Camera) -> Found:
         f"The movie shows no noise to estimate the camera from, so {missing} had to be assumed. "
         "Photons and errors depend on that: give the camera's values."
     )
-    return {**values, "emccd": False}, [note] if missing else []
+    return {**values, "emccd": False}, [note] if missing else [], []
 
 
 def _knows_read_noise(known: Camera) -> bool:
