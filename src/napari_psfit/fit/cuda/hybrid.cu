@@ -57,6 +57,6 @@ fit_hybrid(const float* __restrict__ photons, const float* __restrict__ shifts,
     if (place < count && team_lane() == 0) {
 #pragma unroll
         for (int column = 0; column < COLUMNS; ++column)
-            out[fit * COLUMNS + column] = clip(row[column], -1e30f, 1e30f);
+            out[fit * COLUMNS + column] = finite(row[column]);
     }
 }

@@ -7,10 +7,10 @@
 __device__ constexpr int at(int row, int column) { return row * (row + 1) / 2 + column; }
 
 // Replaces `matrix` by L, with 1/D on its diagonal.
-template <int SIZE> __device__ inline void factorise(float* matrix) {
-    float work[SIZE];
+template <int N> __device__ inline void factorise(float* matrix) {
+    float work[N];
 #pragma unroll
-    for (int i = 0; i < SIZE; ++i) {
+    for (int i = 0; i < N; ++i) {
         const float diagonal = matrix[at(i, i)];
         float pivot = diagonal;
 #pragma unroll
@@ -27,10 +27,10 @@ template <int SIZE> __device__ inline void factorise(float* matrix) {
 }
 
 // v^T A^-1 v. It leaves L^-1 v in `vector`.
-template <int SIZE> __device__ inline float inverse_form(const float* factors, float* vector) {
+template <int N> __device__ inline float inverse_form(const float* factors, float* vector) {
     float total = 0.0f;
 #pragma unroll
-    for (int i = 0; i < SIZE; ++i) {
+    for (int i = 0; i < N; ++i) {
 #pragma unroll
         for (int k = 0; k < i; ++k) vector[i] -= factors[at(i, k)] * vector[k];
         total += vector[i] * vector[i] * factors[at(i, i)];
@@ -39,21 +39,21 @@ template <int SIZE> __device__ inline float inverse_form(const float* factors, f
 }
 
 // Replaces v by A^-1 v, and returns v^T A^-1 v.
-template <int SIZE> __device__ inline float solve(const float* factors, float* vector) {
-    const float form = inverse_form<SIZE>(factors, vector);
+template <int N> __device__ inline float solve(const float* factors, float* vector) {
+    const float form = inverse_form<N>(factors, vector);
 #pragma unroll
-    for (int i = SIZE - 1; i >= 0; --i) {
+    for (int i = N - 1; i >= 0; --i) {
         vector[i] *= factors[at(i, i)];
 #pragma unroll
-        for (int k = i + 1; k < SIZE; ++k) vector[i] -= factors[at(k, i)] * vector[k];
+        for (int k = i + 1; k < N; ++k) vector[i] -= factors[at(k, i)] * vector[k];
     }
     return form;
 }
 
 // One diagonal entry of A^-1.
-template <int SIZE> __device__ inline float variance_of(const float* factors, int index) {
-    float unit[SIZE];
+template <int N> __device__ inline float variance_of(const float* factors, int index) {
+    float unit[N];
 #pragma unroll
-    for (int i = 0; i < SIZE; ++i) unit[i] = i == index ? 1.0f : 0.0f;
-    return inverse_form<SIZE>(factors, unit);
+    for (int i = 0; i < N; ++i) unit[i] = i == index ? 1.0f : 0.0f;
+    return inverse_form<N>(factors, unit);
 }

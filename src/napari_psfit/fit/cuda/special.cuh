@@ -4,6 +4,9 @@
 #define INFINITE __int_as_float(0x7f800000)
 constexpr float TWO_PI = 6.28318531f;
 
+// `value`, or 0 in place of NaN and infinity.
+__device__ inline float finite(float value) { return fabsf(value) < INFINITE ? value : 0.0f; }
+
 // Good to 2 units in the last place, where a true division would take ten instructions.
 __device__ inline float reciprocal(float value) { return __fdividef(1.0f, value); }
 

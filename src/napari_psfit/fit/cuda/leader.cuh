@@ -1,0 +1,29 @@
+// The best particle of a block, by parallel reduction.
+#pragma once
+
+template <class Real> struct Leader {
+    Real value;  // never NaN
+    int particle;
+};
+
+// The lower value, or of equal ones the earlier particle, as a loop over the particles would find.
+template <class Real> __device__ inline Leader<Real> better(Leader<Real> a, Leader<Real> b) {
+    return b.value < a.value || (b.value == a.value && b.particle < a.particle) ? b : a;
+}
+
+// Every thread of a block of whole warps calls this, and gets the same answer. A barrier must
+// come between two calls.
+template <class Real> __device__ inline Leader<Real> block_leader(Leader<Real> own) {
+    __shared__ Real values[32];
+    __shared__ int particles[32];
+#pragma unroll
+    for (int step = 16; step > 0; step /= 2)
+        own = better(own, {__shfl_xor_sync(0xffffffffu, own.value, step),
+                           __shfl_xor_sync(0xffffffffu, own.particle, step)});
+    if (threadIdx.x % 32 == 0)
+        values[threadIdx.x / 32] = own.value, particles[threadIdx.x / 32] = own.particle;
+    __syncthreads();
+    for (unsigned warp = 0; warp < blockDim.x / 32; ++warp)
+        own = better(own, {values[warp], particles[warp]});
+    return own;
+}
