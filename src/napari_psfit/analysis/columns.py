@@ -35,6 +35,11 @@ def numbers(locs: pd.DataFrame, name: str, dtype: Any = np.float64) -> NDArray[A
     return values
 
 
+def like(column: pd.Series[Any], values: Floats) -> NDArray[Any]:
+    """`values` in single precision if `column` is."""
+    return values.astype(np.float32) if column.dtype == np.float32 else values
+
+
 def placed_rows(locs: pd.DataFrame, purpose: str) -> tuple[NDArray[np.intp], Ints, Floats, Floats]:
     """Row number, frame, y and x of the rows that have all three, in the order of the frames."""
     require_columns(locs, ("frame", "y", "x"), purpose)
@@ -51,7 +56,14 @@ def placed_rows(locs: pd.DataFrame, purpose: str) -> tuple[NDArray[np.intp], Int
 
 def has_errors(locs: pd.DataFrame) -> bool:
     """Whether the table gives the uncertainty of its positions."""
-    return "y_err" in locs.columns and "x_err" in locs.columns
+    return has_values(locs, "y_err") and has_values(locs, "x_err")
+
+
+def has_values(locs: pd.DataFrame, name: str) -> bool:
+    """Whether a column is there and is more than a placeholder of zeros or NaN."""
+    if name not in locs.columns:
+        return False
+    return any(np.any(np.abs(numbers(part, name)) > 0) for part in (locs[:100], locs))
 
 
 def nm_per_pixel(locs: pd.DataFrame) -> float:

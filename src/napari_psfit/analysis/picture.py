@@ -71,7 +71,7 @@ class Picture:
 
     def __repr__(self) -> str:
         pixel = f"{self.bin_nm:.4g} nm" if self.bin_nm else f"{self.scale[0]:.4g} camera pixels"
-        return f"<Picture of {self.shape[0]}×{self.shape[1]} pixels of {pixel}>"
+        return f"Picture of {self.shape[0]} by {self.shape[1]} pixels of {pixel}"
 
     @property
     def contrast_limits(self) -> tuple[float, float]:
@@ -86,14 +86,22 @@ class Picture:
     @cached_property
     def _bright(self) -> float:
         """The count that 0.5% of the lit pixels exceed, so that a bead does not dim the rest."""
-        lit = self.counts[self.counts > 0]
-        return float(np.quantile(lit[:: len(lit) // 200_000 + 1], 0.995)) if len(lit) else 1.0
+        stride = 7 if np.count_nonzero(self.counts[::7]) > 100_000 else 1
+        lit = self.counts[::stride][self.counts[::stride] > 0]
+        return float(np.quantile(lit, 0.995)) if len(lit) else 1.0
 
     def _rgb(self, planes: NDArray[np.float32]) -> NDArray[np.uint8]:
         """Hue from the mix of the planes, and brightness from their sum."""
-        gain = np.minimum(self.counts * np.float32(255 / self._bright), 255)
-        gain /= np.maximum(planes.max(0), 1e-20)
-        return np.stack([(plane * gain + 0.5).astype(np.uint8) for plane in planes], axis=-1)
+        rgb = np.empty((*self.counts.shape, 3), np.uint8)
+        for first in range(0, len(rgb), 16):  # a few lines at a time stay in the cache
+            lines = slice(first, first + 16)
+            gain = self._brightness(lines) / np.maximum(planes[:, lines].max(0), 1e-20)
+            for channel, plane in enumerate(planes):
+                rgb[lines, :, channel] = plane[lines] * gain + 0.5
+        return rgb
+
+    def _brightness(self, lines: slice = slice(None)) -> NDArray[np.float32]:
+        return (self.counts[lines] * np.float32(255 / self._bright)).clip(max=255)
 
     def _write_tiff(self, path: Path) -> None:
         import tifffile
@@ -115,7 +123,7 @@ class Picture:
 
         rgb = self.data
         if self.ndim == 2:
-            level = np.minimum(self.counts * np.float32(255 / self._bright), 255).astype(np.uint8)
+            level = self._brightness().astype(np.uint8)
             rgb = colormaps["hot"](np.arange(256), bytes=True)[:, :3][level]
             rgb[level == 0] = 0
         height, width = self.counts.shape
@@ -130,7 +138,7 @@ class Picture:
 def z_colors(count: int) -> NDArray[np.float64]:
     """Pure hues from blue to red, (count, 3): brightness is left free to show the density."""
     hue = np.linspace(4, 0, count)[:, None]
-    return np.clip(2 - np.abs(hue - [0, 2, 4]), 0, 1)
+    return np.asarray(np.clip(2 - np.abs(hue - [0, 2, 4]), 0, 1))
 
 
 def _with_legend(image: Any, pixel: float, unit: str, z_range_nm: Sequence[float] | None) -> Any:

@@ -1,4 +1,4 @@
-"""The kernels that add localizations to a band of a picture's rows."""
+"""The kernel that adds localizations to a band of a picture's rows."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.analysis.columns import Floats
+from napari_psfit.analysis.columns import Floats, Ints
 from napari_psfit.jit import kernel, step
 
 REACH = 3.5
@@ -17,6 +17,7 @@ REACH = 3.5
 MAX_SIGMA = 3.0
 """Camera pixels. A larger error marks a failed fit, which would take long to draw and not show."""
 
+_BATCH = 2**19
 _STEPS = 1024
 _ERF = np.array([math.erf(u / math.sqrt(2)) for u in np.linspace(-REACH, REACH, _STEPS + 1)])
 _CDF = np.append((1 + _ERF / _ERF[-1]) / 2, 1.0)
@@ -52,6 +53,35 @@ def _sigma(errors: NDArray[Any], row: int) -> float:
     return min(error, MAX_SIGMA) if error > 0 else 0.0
 
 
+@step
+def _rank(keys: Ints, limit: int) -> None:
+    """Replace each of `keys`, all below `limit`, by its place in a stable sort."""
+    places = np.zeros(limit + 1, np.int64)
+    for key in keys:
+        places[key + 1] += 1
+    for key in range(limit):
+        places[key + 1] += places[key]
+    for i, key in enumerate(keys):
+        keys[i] = places[key]
+        places[key] += 1
+
+
+@step
+def _draw(band: Floats, spot: Floats, color: Floats, down: Floats, across: Floats) -> None:
+    """Add one `spot`: y, x and their widths, in the band's pixels."""
+    channels, height, width = band.shape
+    start_y, lines = _shares(spot[0], spot[2], height, down)
+    if lines <= 0:
+        return
+    start_x, columns = _shares(spot[1], spot[3], width, across)
+    for channel in range(channels):
+        for i in range(lines if color[channel] else 0):
+            # Unsigned indices need no test for counting from the end.
+            line, share = np.uint64(start_y + i), color[channel] * down[i]
+            for j in range(columns):
+                band[channel, line, np.uint64(start_x + j)] += share * across[j]
+
+
 @kernel
 def splat(
     band: Floats,
@@ -70,24 +100,29 @@ def splat(
 
     The picture's corner is at `top`, `left`. With no errors, this is a histogram. Each row is
     shared among the channels by its `hue`'s entry in `palette`, or with no hues by the first.
+    Rows are drawn in batches sorted by line, which spares most cache misses.
     """
-    channels, height, width = band.shape
-    down, across = np.empty(height), np.empty(width)
+    _, height, width = band.shape
     margin = REACH * MAX_SIGMA * zoom if len(y_err) else 0.0
-    for row in range(len(y)):
-        at_y, at_x = (y[row] - top) * zoom - first_line, (x[row] - left) * zoom
-        if not (-margin <= at_y < height + margin) & (-margin <= at_x < width + margin):
-            continue  # NaN ends here too
-        sigma_y, sigma_x = _sigma(y_err, row) * zoom, _sigma(x_err, row) * zoom
-        if max(-at_y, at_y - height) > REACH * sigma_y:
-            continue
-        start_x, columns = _shares(at_x, sigma_x, width, across)
-        if columns <= 0:
-            continue
-        start_y, lines = _shares(at_y, sigma_y, height, down)
-        for channel in range(channels):
-            weight = palette[hue[row] if len(hue) else 0, channel]
-            for i in range(lines if weight else 0):
-                line, share = np.uint64(start_y + i), weight * down[i]
-                for j in range(columns):
-                    band[channel, line, np.uint64(start_x + j)] += share * across[j]
+    down, across = np.empty(height), np.empty(width)
+    rows = np.empty(min(len(y), _BATCH), np.int64)
+    lines, spots = np.empty(len(rows), np.int64), np.empty((len(rows), 5))
+    row = 0
+    while row < len(y):
+        count = 0
+        while row < len(y) and count < len(rows):
+            at_y, at_x = (y[row] - top) * zoom - first_line, (x[row] - left) * zoom
+            near_y = (at_y >= -margin) & (at_y < height + margin)  # NaN is never near
+            rows[count] = row
+            count += near_y & (at_x >= -margin) & (at_x < width + margin)
+            row += 1
+        for i in range(count):
+            lines[i] = min(max(int((y[rows[i]] - top) * zoom - first_line), 0), height - 1)
+        _rank(lines[:count], height)
+        for i in range(count):
+            source, spot = rows[i], spots[lines[i]]
+            spot[0], spot[1] = (y[source] - top) * zoom - first_line, (x[source] - left) * zoom
+            spot[2], spot[3] = _sigma(y_err, source) * zoom, _sigma(x_err, source) * zoom
+            spot[4] = hue[source] if len(hue) else 0
+        for i in range(count):
+            _draw(band, spots[i], palette[int(spots[i, 4])], down, across)

@@ -1,0 +1,136 @@
+"""Following spots from frame to frame."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from napari_psfit.analysis.columns import Floats, Ints
+from napari_psfit.jit import kernel, step
+
+GATE = 4.0
+"""Combined standard errors within which two positions agree: 0.03% of true pairs do not."""
+
+_FAR = 2.0**40  # cells beyond this are lumped together
+
+
+def link(
+    frame: Ints,
+    position: Floats,
+    variance: Floats,
+    *,
+    radius: float,
+    max_gap: int,
+    gated_from: int,
+    memory: float = 1.0,
+) -> Ints:
+    """Number the tracks that rows, in the order of their frames, belong to.
+
+    A row joins the nearest track that it agrees with, unless another row of its frame is nearer
+    to that track. Tracks are numbered in the order of their first rows.
+
+    Parameters
+    ----------
+    position, variance
+        (rows, axes), with y and x first. A track lies at the weighted mean of its rows.
+    radius, max_gap
+        The largest step in y and x, and the most frames that a track may skip.
+    gated_from
+        Axes from this one on must also agree within `GATE` errors, unless they are NaN.
+    memory
+        The share of its weight that a track keeps at each step: below 1, it follows a moving spot.
+    """
+    oldest = np.searchsorted(frame, frame - max_gap - 1)
+    alive = int((np.arange(len(frame)) - oldest).max(initial=0))
+    newest = np.full(1 << (8 * alive + 64).bit_length(), -1)
+    mean, spread = np.array(position, float, order="C"), np.array(variance, float, order="C")
+    return _link(frame, oldest, mean, spread, newest, float(radius), gated_from, float(memory))
+
+
+def follow(frame: Ints, y: Floats, x: Floats, *, radius: float, max_gap: int) -> Ints:
+    """As `link`, by distance alone, for spots that may creep."""
+    position = np.stack([y, x], axis=1)
+    equal = np.broadcast_to(1.0, position.shape)
+    return link(frame, position, equal, radius=radius, max_gap=max_gap, gated_from=2, memory=0.5)
+
+
+@step
+def _cell(coordinate: float, radius: float) -> int:
+    return math.floor(min(max(coordinate / (2 * radius), -_FAR), _FAR))
+
+
+@step
+def _bucket(cell_y: int, cell_x: int, buckets: int) -> int:
+    return (cell_y * 40503 + cell_x) & (buckets - 1)
+
+
+@step
+def _agree(mean: Floats, variance: Floats, a: int, b: int, gated_from: int) -> bool:
+    lateral = 0.0
+    for axis in range(gated_from, mean.shape[1]):
+        score = (mean[a, axis] - mean[b, axis]) ** 2 / (variance[a, axis] + variance[b, axis])
+        if axis < 2:
+            lateral += score
+        elif score > GATE**2:
+            return False
+    return lateral <= GATE**2
+
+
+@step
+def _absorb(mean: Floats, variance: Floats, row: int, end: int, memory: float) -> None:
+    """Make `row` stand for the whole track that so far ended in `end`."""
+    for axis in range(mean.shape[1]):
+        share = variance[row, axis] / (variance[row, axis] + variance[end, axis] / memory)
+        if not math.isnan(mean[end, axis]):
+            mean[row, axis] += share * (mean[end, axis] - mean[row, axis])
+            variance[row, axis] *= 1 - share
+
+
+@kernel
+def _link(
+    frame: Ints,
+    oldest: Ints,
+    mean: Floats,
+    variance: Floats,
+    newest: Ints,
+    radius: float,
+    gated_from: int,
+    memory: float,
+) -> Ints:
+    """Rows wait in a hash grid: a chain from `newest` through `older`, read as far as `oldest`."""
+    rows = len(frame)
+    track, older = np.empty(rows, np.int64), np.empty(rows, np.int64)
+    wanted, successor = np.empty(rows, np.int64), np.empty(rows, np.int64)
+    distance = np.empty(rows)
+    start = tracks = 0
+    while start < rows:
+        stop = start
+        while stop < rows and frame[stop] == frame[start]:
+            stop += 1
+        for row in range(start, stop):
+            wanted[row], successor[row], distance[row] = -1, -1, radius**2
+            top, left = _cell(mean[row, 0] - radius, radius), _cell(mean[row, 1] - radius, radius)
+            for corner in range(4):
+                end = newest[_bucket(top + corner // 2, left + corner % 2, len(newest))]
+                while end >= oldest[row]:
+                    gap = (mean[row, 0] - mean[end, 0]) ** 2 + (mean[row, 1] - mean[end, 1]) ** 2
+                    nearer = gap <= distance[row] and not 0 <= successor[end] < start
+                    if nearer and _agree(mean, variance, row, end, gated_from):
+                        wanted[row], distance[row] = end, gap
+                    end = older[end]
+            end = wanted[row]
+            if end >= 0 and (successor[end] < 0 or distance[row] < distance[successor[end]]):
+                successor[end] = row
+        for row in range(start, stop):
+            end = wanted[row]
+            if end >= 0 and successor[end] == row:
+                track[row] = track[end]
+                _absorb(mean, variance, row, end, memory)
+            else:
+                track[row] = tracks
+                tracks += 1
+            bucket = _bucket(_cell(mean[row, 0], radius), _cell(mean[row, 1], radius), len(newest))
+            older[row], newest[bucket] = newest[bucket], row
+        start = stop
+    return track

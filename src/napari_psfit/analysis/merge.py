@@ -1,0 +1,142 @@
+"""Joining the localizations of one molecule in consecutive frames."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_psfit.analysis.columns import (
+    Floats,
+    Ints,
+    has_errors,
+    has_values,
+    like,
+    nm_per_pixel,
+    numbers,
+    placed_rows,
+    warn,
+)
+from napari_psfit.analysis.link import link
+from napari_psfit.errors import PsfitError, check_integer, check_number
+from napari_psfit.table import record_step
+
+MAX_STEP = 1.0
+"""Camera pixels beyond which rows are not joined by their errors, however large those are."""
+
+_POSITIONS = {"y": "y_err", "x": "x_err", "z_nm": "z_err_nm"}
+_AVERAGED = ("background", "sigma_y", "sigma_x", "chi2")
+
+
+def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 1) -> pd.DataFrame:
+    """Join the rows of each molecule that stays on for several frames.
+
+    Parameters
+    ----------
+    locs
+        A table with ``frame``, ``y`` and ``x``. Correct its drift first.
+    radius_nm
+        The farthest that a row may lie from the molecule's mean position so far. By default it
+        is four of their combined errors, up to a camera pixel, which needs ``y_err`` and
+        ``x_err``. Either way, rows with ``z_err_nm`` must agree in z within four errors, and rows
+        with a ``channel`` must share it.
+    max_gap
+        The most frames in a row in which the molecule may be missing.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each molecule, in the order of ``frame``, which is its first. Positions are
+        weighted by precision, photons are summed, background, widths and ``chi2`` are averaged,
+        and their errors follow. ``n_frames`` counts the rows joined. Any other column keeps the
+        value of the first row.
+    """
+    rows, frame, _, _ = placed_rows(locs, "Merging")
+    max_gap = check_integer("max_gap", max_gap, 0, 10**9)
+    if radius_nm is not None:
+        radius_nm = check_number("radius_nm", radius_nm, 0, above=True)
+    elif len(locs) and not has_errors(locs):
+        raise PsfitError(
+            "Merging needs the columns 'y_err' and 'x_err', which this table lacks or leaves "
+            "empty: give radius_nm instead."
+        )
+    molecule = _molecules(locs, rows, frame, radius_nm, max_gap)
+    if len(rows) < len(locs):
+        unplaced = np.delete(np.arange(len(locs)), rows)
+        warn(f"{len(unplaced):,} rows have no frame or position, and are kept as they are.")
+        rows = np.append(rows, unplaced)
+        molecule = np.append(molecule, molecule.max(initial=-1) + 1 + np.arange(len(unplaced)))
+    return record_step(
+        _joined(locs, rows, molecule), locs, "merge", radius_nm=radius_nm, max_gap=max_gap
+    )
+
+
+def _molecules(
+    locs: pd.DataFrame, rows: NDArray[np.intp], frame: Ints, radius_nm: float | None, max_gap: int
+) -> Ints:
+    if not len(rows):
+        return frame
+    axes = ["y", "x", "z_nm"] if "z_nm" in locs and has_values(locs, "z_err_nm") else ["y", "x"]
+    position = [numbers(locs, name)[rows] for name in axes]
+    variance = [_variance(locs, _POSITIONS[name])[rows] for name in axes]
+    if "channel" in locs.columns:  # as one more axis, along which no two values agree
+        position.append(pd.factorize(locs["channel"])[0][rows])
+        variance.append(np.full(len(rows), 1e-6))
+    radius = MAX_STEP if radius_nm is None else radius_nm / nm_per_pixel(locs)
+    return link(
+        frame,
+        np.transpose(position),
+        np.transpose(variance),
+        radius=radius,
+        max_gap=max_gap,
+        gated_from=0 if radius_nm is None else 2,
+    )
+
+
+def _variance(locs: pd.DataFrame, error: str) -> Floats:
+    """The squares of a column of errors, with its median for those that are not known."""
+    variance = numbers(locs, error) ** 2 if error in locs.columns else np.zeros(len(locs))
+    known = np.isfinite(variance) & (variance > 0)
+    if not known.all():
+        variance[~known] = np.median(variance[known]) if known.any() else 1.0
+    return variance
+
+
+def _joined(locs: pd.DataFrame, rows: NDArray[np.intp], molecule: Ints) -> pd.DataFrame:
+    """One row for each molecule, from the `rows` that belong to it."""
+    is_first = np.diff(np.maximum.accumulate(molecule), prepend=-1) > 0
+    merged = locs.take(rows[is_first]).reset_index(drop=True)
+    owner = np.empty(len(locs), np.int64)
+    owner[rows] = molecule
+
+    def total(values: Any) -> Floats:
+        return np.asarray(np.bincount(owner, values, len(merged)), float)
+
+    def store(name: str, values: Floats) -> None:
+        merged[name] = like(locs[name], values)
+
+    def combine(name: str, error: str, weight: Floats | None) -> None:
+        """The mean by `weight` of the values that are there or, with no weight, their sum."""
+        values, share = numbers(locs, name), np.ones(len(locs))
+        with np.errstate(invalid="ignore"):  # a molecule with no value at all gets NaN
+            if weight is not None:
+                share = np.where(np.isnan(values), 0, weight)
+                share /= total(share)[owner]
+            store(name, total(np.where(share == 0, 0, share * values)))
+            if error in locs.columns:
+                store(
+                    error, total(np.where(share == 0, 0, share * numbers(locs, error)) ** 2) ** 0.5
+                )
+
+    for name in locs.columns:
+        if name in _POSITIONS:
+            combine(name, _POSITIONS[name], 1 / _variance(locs, _POSITIONS[name]))
+        elif name in _AVERAGED:
+            combine(name, f"{name}_err", np.ones(len(locs)))
+        elif name == "photons":
+            combine(name, "photons_err", None)
+    earlier = np.nan_to_num(numbers(locs, "n_frames"), nan=1) if "n_frames" in locs else None
+    merged["n_frames"] = total(earlier).astype(np.int64)
+    return merged

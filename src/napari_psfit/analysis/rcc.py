@@ -1,0 +1,254 @@
+"""Drift by redundant cross-correlation (Wang et al., Optics Express 22, 15982, 2014).
+
+A few long segments are correlated, each with every other, and the shifts that agree give a rough
+curve. With that taken out, many short segments are each correlated with all the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import gaussian_filter, median_filter
+
+from napari_psfit.analysis.columns import Floats, Ints, bulk_range, warn
+from napari_psfit.analysis.correlate import (
+    BIN,
+    REACH,
+    folded_image,
+    frequencies,
+    pair_histograms,
+    peak,
+)
+from napari_psfit.analysis.smooth import interpolate, smooth
+from napari_psfit.errors import PsfitError
+
+MIN_ROWS = 200
+MIN_SEGMENTS, MAX_SEGMENTS = 4, 2000
+_MAX_ROWS = 1_000_000  # more would add time, and no precision that matters
+_ROUGH_COUNTS, _FINE_COUNTS = (20, 10, 5), (128, 64, 32, 16, 8, 4)
+_ROUGH_BIN = 0.5  # pixels
+_SAME_PLACE = 0.3  # pixels within which rows are compared in z
+_Z_ROUGH_UNIT, _Z_UNIT = 1000.0, 200.0  # nm that play the part of a pixel
+_BLURS = (0.05, 0.1, 0.2, 0.4)  # pixels; the one that gives the steadiest curve is used
+_MAX_NOISE = 0.15  # pixels by which the shift of a segment may scatter
+_PASSES = 3
+
+
+@dataclass(frozen=True)
+class _Movie:
+    """Rows in the order of their frames: `frames[index]` is the frame of each."""
+
+    frames: Ints
+    index: Ints
+
+    def split(self, count: int) -> Ints:
+        """A label for each frame: halfway between equal times and equal rows, for bleaching."""
+        rows = np.bincount(self.index)
+        progress = (np.cumsum(rows) - rows) / rows.sum() + np.arange(len(rows)) / len(rows)
+        return np.asarray(progress / 2 * count + 1e-9, np.int64)
+
+    def numbered(self, labels: Ints) -> Ints:
+        """Each row's segment, from 0 with none empty, given a label for each frame."""
+        return np.unique(labels, return_inverse=True)[1][self.index]
+
+    def times(self, segment: Ints) -> Floats:
+        return _means(segment, self.frames[self.index, None])[:, 0]
+
+    def histograms(
+        self, place: Floats, radius: float, values: Floats, own: Ints, other: Ints
+    ) -> Floats:
+        apart = max(len(self.frames) // (own[-1] + 1) // 2, 1)
+        return pair_histograms(place, radius, values, self.index, apart, own, other)
+
+
+def rcc_drift(
+    frames: Ints, frame: Ints, position: Floats, segment_frames: int | None
+) -> tuple[Floats, dict[str, Any]]:
+    """The drift in each of `frames`, and what to record of it.
+
+    `position` has y, x and perhaps z in nm, for rows in the order of `frame`. The drift has no z
+    if that could not be measured.
+    """
+    rows = _usable_rows(position)
+    if len(rows) < MIN_ROWS:
+        raise PsfitError(
+            f"{len(rows):,} localizations are too few to measure drift from: "
+            f"it takes at least {MIN_ROWS}, and usually thousands."
+        )
+    position = position[rows]
+    movie = _Movie(*np.unique(frame[rows], return_inverse=True))
+    splits = _fine_splits(movie, segment_frames)
+    lateral = position[:, :2]
+    rough = _rough_curve(movie, lambda segment: _lateral_shifts(lateral, segment), _ROUGH_BIN)
+    found = _refine(movie, splits, lateral, rough, None, "y and x")
+    if found is None:
+        longer = "raise segment_frames, " if segment_frames else ""
+        raise PsfitError(
+            "No drift can be measured, as the localizations are too few or show no structure that "
+            f"lasts through the movie: {longer}filter them less, or use fiducials."
+        )
+    drift, details = interpolate(*found, frames), {"segments": len(found[0])}
+    if position.shape[1] == 3:
+        place = lateral - interpolate(*found, movie.frames)[movie.index]
+        found = _axial_drift(movie, splits, place, position[:, 2:])
+        if found is None:
+            warn(
+                "The drift in z cannot be measured from this table, so only y and x are corrected."
+            )
+        else:
+            drift = np.hstack([drift, interpolate(*found, frames) * _Z_UNIT])
+    return drift, details
+
+
+def _usable_rows(position: Floats) -> Ints:
+    near = np.ones(len(position), bool)
+    for values in position.T[:2]:
+        low, high = bulk_range(values)
+        near &= (values >= low) & (values <= high)
+    rows = np.flatnonzero(near)
+    return rows.take(np.linspace(0, len(rows) - 1, min(len(rows), _MAX_ROWS)).round().astype(int))
+
+
+def _fine_splits(movie: _Movie, segment_frames: int | None) -> list[Ints]:
+    """Ways to cut the movie into segments, to be tried in turn."""
+    if segment_frames is None:
+        most = min(len(movie.index) // 50, len(movie.frames) // 4)
+        if most < MIN_SEGMENTS:
+            raise PsfitError(
+                f"{len(movie.frames)} frames are too few to measure drift from: "
+                f"it takes at least {4 * MIN_SEGMENTS}."
+            )
+        return [movie.split(count) for count in _FINE_COUNTS if count <= most]
+    elapsed = movie.frames - movie.frames[0]
+    last = max(round((elapsed[-1] + 1) / segment_frames) - 1, 0)  # a short rest joins the last one
+    labels = np.minimum(elapsed // segment_frames, last)
+    count = len(np.unique(labels))
+    if not MIN_SEGMENTS <= count <= MAX_SEGMENTS:
+        raise PsfitError(
+            f"segment_frames={segment_frames} cuts this movie into {count:,}: choose it "
+            f"to give from {MIN_SEGMENTS} to {MAX_SEGMENTS:,} segments, or leave it out."
+        )
+    return [labels]
+
+
+def _axial_drift(
+    movie: _Movie, splits: list[Ints], place: Floats, z: Floats
+) -> tuple[Floats, Floats] | None:
+    def shifts(segment: Ints) -> Floats:
+        counts = movie.histograms(place, _SAME_PLACE, z / _Z_ROUGH_UNIT, segment, segment)
+        counts = gaussian_filter(counts, 1, axes=2)
+        pairs = combinations(range(len(counts)), 2)
+        return np.array([peak(counts[b, a]) for a, b in pairs]) * (BIN * _Z_ROUGH_UNIT / _Z_UNIT)
+
+    rough = _rough_curve(movie, shifts, BIN * _Z_ROUGH_UNIT / _Z_UNIT)
+    return _refine(movie, splits, z / _Z_UNIT, rough, place, "z")
+
+
+def _lateral_shifts(position: Floats, segment: Ints) -> Floats:
+    """How far each later segment lies from each earlier one."""
+    side = 512 if np.ptp(position, axis=0).max() > 64 else 256
+    squared = 2 * (np.pi * frequencies(side)) ** 2
+    band_pass = np.sqrt(np.exp(-squared * 0.8**2) - np.exp(-squared * 5**2)).astype(np.float32)
+    # The root keeps one long blink from deciding where the peak is.
+    spectra = [
+        fft.rfft2(np.sqrt(folded_image(part[:, 0], part[:, 1], _ROUGH_BIN, side))) * band_pass
+        for part in np.split(position, np.flatnonzero(np.diff(segment)) + 1)
+    ]
+    lag = (np.arange(side, dtype=np.float32) - side // 2) * _ROUGH_BIN
+    prior = 1 / (1 + np.hypot(lag[:, None], lag) / 50)  # of a lattice's peaks, the nearest wins
+    return _ROUGH_BIN * np.array(
+        [peak(fft.fftshift(fft.irfft2(b * a.conj())) * prior) for a, b in combinations(spectra, 2)]
+    )
+
+
+def _rough_curve(
+    movie: _Movie, measure: Callable[[Ints], Floats], bin_size: float
+) -> Floats | None:
+    """The drift in each frame, from the most segments whose shifts agree."""
+    for count in _ROUGH_COUNTS:
+        segment = movie.numbered(movie.split(count))
+        if segment[-1] + 1 < MIN_SEGMENTS:
+            continue
+        drift, trusted = _reconcile(measure(segment), segment[-1] + 1, 2 * bin_size)
+        if trusted.mean() >= 0.7:
+            return interpolate(movie.times(segment)[trusted], drift[trusted], movie.frames)
+    return None
+
+
+def _reconcile(shifts: Floats, count: int, tolerance: float) -> tuple[Floats, Any]:
+    """Each segment's drift from the `shifts` of all pairs, and whether enough confirm it."""
+    earlier, later = np.triu_indices(count, 1)
+    design = np.eye(count)[later] - np.eye(count)[earlier]
+    known = np.isfinite(shifts[:, 0])
+    shifts, weight = np.nan_to_num(shifts), np.asarray(known, float)
+    for step in range(30):
+        drift = np.linalg.lstsq(design * weight[:, None], shifts * weight[:, None])[0]
+        miss = np.linalg.norm(design @ drift - shifts, axis=1) / tolerance
+        # Least absolute misses find the consensus. Then the pairs outside it lose their say.
+        weight = known / (np.sqrt(miss + 0.1) if step < 20 else 1 + miss**2)
+    # Neighbours share the blinks that span their border, and so agree with no structure at all.
+    telling = np.abs(design[later - earlier > 1])
+    agreeing = (known & (miss < 1))[later - earlier > 1] @ telling
+    return drift, agreeing >= np.maximum(0.4 * telling.sum(0), 2)
+
+
+def _refine(
+    movie: _Movie,
+    splits: list[Ints],
+    values: Floats,
+    rough: Floats | None,
+    place: Floats | None,
+    axes: str,
+) -> tuple[Floats, Floats] | None:
+    """Times and drifts from the first split that gives steady shifts. `place` is set for z."""
+    if rough is None:
+        return None
+    for split in splits:
+        segment, drift = movie.numbered(split), rough
+        time, count = movie.times(segment), segment[-1] + 1
+        for _ in range(_PASSES):
+            moved = values - drift[movie.index]
+            near = (moved, REACH) if place is None else (place, _SAME_PLACE)
+            counts = movie.histograms(*near, moved, segment, np.zeros_like(segment))[:, 0]
+            shifts = _steady_shifts(counts)
+            if shifts is None:
+                break
+            good = np.isfinite(shifts[:, 0])
+            # The rest move too, by 1/count of this step in the other direction.
+            total = _means(segment, drift[movie.index]) + shifts * (1 - 1 / count)
+            knots = np.transpose([smooth(time[good], axis) for axis in total[good].T])
+            drift = interpolate(time[good], knots, movie.frames)
+        else:
+            if not good.all():
+                warn(
+                    f"The drift in {axes} is interpolated over {np.sum(~good)} of {count} segments "
+                    f"that match no others, the first near frame {time[~good][0]:.0f}."
+                )
+            return time[good], knots
+    return None
+
+
+def _steady_shifts(counts: Floats) -> Floats | None:
+    """The peak of each segment's correlation, NaN for a stray one; None if they scatter."""
+    axes = tuple(range(1, counts.ndim))
+    trials = []
+    for blur in _BLURS:
+        blurred = gaussian_filter(counts, blur / BIN, mode="nearest", axes=axes)
+        shifts = BIN * np.array([peak(correlation) for correlation in blurred])
+        bends = np.abs(np.diff(shifts, 2, axis=0)).max(1) / np.sqrt(6)
+        noise = np.quantile(np.nan_to_num(bends, nan=REACH), 0.7)
+        trials.append((noise, shifts))
+    noise, shifts = min(trials, key=lambda trial: trial[0])
+    usual = median_filter(np.nan_to_num(shifts), 5, mode="mirror", axes=0)
+    shifts[~(np.abs(shifts - usual) < max(8 * noise, 0.5)).all(1)] = np.nan
+    good = np.isfinite(shifts[:, 0])
+    return shifts if noise <= _MAX_NOISE and good.sum() >= max(0.8 * len(good), 3) else None
+
+
+def _means(segment: Ints, values: Any) -> Floats:
+    return np.transpose([np.bincount(segment, axis) / np.bincount(segment) for axis in values.T])

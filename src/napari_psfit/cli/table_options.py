@@ -1,0 +1,52 @@
+"""What the commands that start from a table have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from napari_psfit.errors import PsfitError
+
+PATH = click.Path(path_type=Path)
+TABLE_OUTPUT = "The table to write: .csv for ThunderSTORM, or .hdf5 for Picasso, which is lossless."
+
+
+def table_options(output_help: str, *, required: bool = True) -> Callable[[Any], Any]:
+    """Give a command `table`, `output`, `pixel_size_nm`, `unit` and `overwrite`."""
+    options = [
+        click.argument("table", type=PATH),
+        click.option("-o", "--output", required=required, type=PATH, help=output_help),
+        click.option(
+            "--pixel-size-nm", type=float, help="A camera pixel's size, in place of the file's."
+        ),
+        click.option(
+            "--unit",
+            type=click.Choice(["px", "nm", "um"]),
+            help="The unit of x and y, for a file that does not record it.",
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace outputs that are there."),
+    ]
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def check_export(
+    path: Path, suffixes: Sequence[str], what: str, overwrite: bool, *, tables: Sequence[Path]
+) -> None:
+    """Refuse, before the work, a picture or report that cannot be written or would cost a table."""
+    from napari_psfit.analysis.plots import check_suffix
+    from napari_psfit.io.atomic import check_writable
+
+    check_suffix(path, suffixes, what)
+    for table in tables:
+        if path.resolve() in (table.resolve(), table.resolve().with_name(f"{table.name}.json")):
+            raise PsfitError(f"{str(path)!r} belongs to a table in use: choose another name.")
+    check_writable(path, overwrite=overwrite)
