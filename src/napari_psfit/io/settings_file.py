@@ -98,7 +98,7 @@ def _values(documents: list[Any]) -> Any:
     if kind not in (FORMAT, _TABLE_FORMAT):
         raise PsfitError(
             f"the line 'format: {FORMAT}' is missing, so these are no psfit settings. "
-            "Save some from the widget or with --save-settings."
+            "Save some from the widget, or use the .json file beside a CSV table."
         )
     version = check_integer("version", document.pop("version", None), 1)
     if version > VERSION:

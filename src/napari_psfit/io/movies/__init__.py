@@ -12,7 +12,7 @@ from typing import Any
 
 from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies.arrays import array_stack, layer_stack
-from napari_psfit.io.movies.formats import is_movie, open_stack
+from napari_psfit.io.movies.formats import first_file, is_movie, open_stack
 from napari_psfit.io.movies.movie import Movie, axes_to_pick
 from napari_psfit.io.movies.stack import Stack
 
@@ -22,6 +22,7 @@ __all__ = [
     "as_movie",
     "as_stack",
     "axes_to_pick",
+    "first_file",
     "is_movie",
     "open_movie",
     "open_stack",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from contextlib import suppress
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -38,7 +39,7 @@ def open_stack(path: str | os.PathLike[str]) -> Stack:
 
 def reopen_stack(path: str, shape: tuple[int, ...]) -> Stack:
     """Unpickle a stack. A worker gets it with every task, and parses the file only once."""
-    file = _holder(Path(path))
+    file = holder(Path(path))
     with explained(file):
         status = file.stat()
     stack = _open_once(Path(path), shape, status.st_size, status.st_mtime_ns)
@@ -60,6 +61,17 @@ def is_movie(path: str | os.PathLike[str]) -> bool:
         return False
 
 
+def first_file(path: str | os.PathLike[str]) -> Path:
+    """The absolute `path`, or the first file of its series: the same for all parts of a movie."""
+    path = Path(os.path.abspath(as_path(path)))  # noqa: PTH100 - drops "..", but follows no link
+    if path.suffix.lower() in TIFF_SUFFIXES and os.path.isfile(path):  # noqa: PTH113 - never raises
+        from napari_psfit.io.movies.tiff_series import series_files
+
+        with suppress(PsfitError, OSError):  # opening it will tell
+            return series_files(path)[0]
+    return path
+
+
 def _open(path: Path) -> Stack:
     with explained(path):
         stack: Stack = import_module(f"{__package__}.{_module(path)}").open_format(path)
@@ -71,14 +83,14 @@ def _open_once(path: Path, *_state: object) -> Stack:
     return _open(path)
 
 
-def _holder(path: Path) -> Path:
+def holder(path: Path) -> Path:
     """`path`, or the HDF5 file that it leads into."""
     files = (item for item in path.parents if item.suffix.lower() in HDF5_SUFFIXES)
     return next((item for item in files if item.is_file()), path)
 
 
 def _module(path: Path) -> str:
-    path = _holder(path)
+    path = holder(path)
     if path.is_dir():
         return "zarr_store" if any((path / name).is_file() for name in _ZARR_MARKERS) else "folder"
     if not path.is_file():

@@ -6,10 +6,9 @@ They are read, not mapped: the pages of a mapped file count as the process's mem
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from io import FileIO
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_psfit.errors import PsfitError
-from napari_psfit.io.movies.stack import Indices, PlaneReader, Stack, with_stored
+from napari_psfit.io.movies.stack import Indices, Stack, with_stored
 
 _SMALL_PLANE_BYTES = 2**16  # below this, a call to the system for each plane costs the most
 _BLOCK_BYTES = 2**20  # stays in the processor's cache
@@ -87,16 +86,3 @@ def raw_stack(
     reader = RawPlanes(path, shape[-2:], dtype, lambda planes: start + step * planes)
     stack = Stack(reader=reader, shape=shape, dtype=dtype, axes=axes, path=path, files=(path,))
     return with_stored(stack, max(0, (path.stat().st_size - start - size) // step + 1))
-
-
-def join_readers(readers: Sequence[PlaneReader], counts: Sequence[int]) -> PlaneReader:
-    """One reader that numbers the planes of several in a row."""
-    firsts = np.cumsum([0, *counts])
-
-    def read(planes: Indices) -> NDArray[Any]:
-        owners = np.searchsorted(firsts, planes, side="right") - 1
-        edges = [0, *np.flatnonzero(np.diff(owners)) + 1, len(planes)]
-        parts = [readers[owners[a]](planes[a:b] - firsts[owners[a]]) for a, b in pairwise(edges)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    return readers[0] if len(readers) == 1 else read

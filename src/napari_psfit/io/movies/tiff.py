@@ -17,17 +17,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffFileError, TiffPageSeries
 from tifffile.tifffile import shaped_description_metadata
 
 from napari_psfit.camera import Camera, fill_camera
 from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies.joining import join_stacks
 from napari_psfit.io.movies.metadata import micromanager_camera, scale_camera
-from napari_psfit.io.movies.raw import join_readers, raw_stack
+from napari_psfit.io.movies.raw import raw_stack
 from napari_psfit.io.movies.stack import (
     MAX_PLANES,
-    Indices,
     Stack,
     check_frames,
     name_axes,
@@ -254,34 +253,6 @@ def _combined(parts: list[Stack], new_axis: str | None) -> Stack:
         stack,
         f"{main.name} also holds {len(parts) - len(alike)} series of another shape or type, which "
         "are left out: export them to files of their own to use them.",
-    )
-
-
-def join_stacks(parts: Sequence[Stack], new_axis: str | None = None) -> Stack:
-    """Stacks that differ only in length, along a new first axis or else one after the other."""
-    main = max(parts, key=len)
-    if len(parts) == 1:
-        return main
-    counts = [math.prod(part.shape[:-2]) for part in parts]
-    firsts = np.cumsum([0, *counts])
-    blocks: list[Indices] = []
-    for part, first, count in zip(parts, firsts, counts, strict=False):
-        numbers = np.arange(first, first + count).reshape(part.shape[:-2])
-        blocks.append(numbers if part.slots is None else np.where(part.slots < 0, -1, numbers))
-    if new_axis:
-        slots = np.full((len(parts), *main.shape[:-2]), -1)
-        for row, block in zip(slots, blocks, strict=True):
-            row[: len(block)] = block
-    else:
-        slots = np.concatenate(blocks)
-    return replace(
-        parts[0],
-        reader=join_readers([part.read_planes for part in parts], counts),
-        shape=(*slots.shape, *main.shape[-2:]),
-        axes=name_axes([new_axis, *main.axes]) if new_axis else main.axes,
-        slots=slots,
-        files=tuple(dict.fromkeys(file for part in parts for file in part.files)),
-        notes=tuple(note for part in parts for note in part.notes),
     )
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import TiffFrame, TiffPage
 
-from napari_psfit.io.movies.raw import RawPlanes, join_readers
+from napari_psfit.io.movies.joining import join_readers
+from napari_psfit.io.movies.raw import RawPlanes
 from napari_psfit.io.movies.stack import Indices, PlaneReader
 
 Page: TypeAlias = TiffPage | TiffFrame

@@ -13,10 +13,10 @@ from tifffile import TiffFile, read_micromanager_metadata
 
 from napari_psfit.camera import Camera, fill_camera
 from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies.joining import join_stacks, place_planes
 from napari_psfit.io.movies.metadata import micromanager_camera
-from napari_psfit.io.movies.stack import Indices, Stack, check_frames, explained, noted
+from napari_psfit.io.movies.stack import Indices, Stack, explained, noted
 from napari_psfit.io.movies.tiff import (
-    join_stacks,
     open_tiff,
     pages_stack,
     tiff_camera,
@@ -165,18 +165,3 @@ def _arranged(stack: Stack, places: Indices, planned: int) -> Stack:
         return stack
     note = f"{stack.name} holds {frames:,} whole frames of the {planned:,} that were planned"
     return noted(stack, f"{note}: the acquisition ended early, or files of it are missing.")
-
-
-def place_planes(stack: Stack, places: dict[str, Indices], stored: Indices) -> Stack:
-    """`stack` with the plane `stored[i]` at ``places[axis][i]`` along each axis."""
-    ranks = [np.unique(column, return_inverse=True)[1] for column in places.values()]
-    shape = (*(int(rank.max()) + 1 for rank in ranks), *stack.shape[-2:])
-    check_frames(stack.name, shape, stack.dtype)
-    slots = np.full(shape[:-2], -1)
-    slots[tuple(ranks)] = stored
-    if (slots >= 0).sum() < (stored >= 0).sum():
-        raise PsfitError(
-            f"{stack.name} has several frames for one {' and '.join(places)}: "
-            "keep each acquisition in a folder of its own."
-        )
-    return replace(stack, shape=shape, axes=(*places, "y", "x"), slots=slots)
