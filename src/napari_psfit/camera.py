@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -85,6 +86,18 @@ class Sensor:
     read_variance: PerPixel = 0.0
     excess: float = 1.0
     saturation: float = np.inf
+
+    def with_maps(self, change: Callable[[NDArray[np.float32]], NDArray[np.float32]]) -> Sensor:
+        """This sensor with `change` applied to each field that is a map."""
+        values = {name: getattr(self, name) for name in ("offset", "gain", "read_variance")}
+        maps: dict[str, Any] = {
+            k: change(v) for k, v in values.items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **maps) if maps else self
+
+    def crop(self, rows: slice, columns: slice) -> Sensor:
+        """The sensor of a rectangle of the frame."""
+        return self.with_maps(lambda values: np.ascontiguousarray(values[rows, columns]))
 
 
 def known_fields(camera: Camera) -> dict[str, Any]:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.camera import PerPixel, Sensor
+from napari_psfit.camera import Sensor
 
 # Limits of every fit by likelihood. The CUDA headers repeat them.
 MIN_SIGMA = 0.3  # pixels
@@ -60,16 +60,7 @@ class Rois:
 
     def part(self, rows: slice | NDArray[Any]) -> Rois:
         """Some of the ROIs."""
-
-        def cut(values: PerPixel) -> PerPixel:
-            return values[rows] if isinstance(values, np.ndarray) else values
-
-        sensor = replace(
-            self.sensor,
-            offset=cut(self.sensor.offset),
-            gain=cut(self.sensor.gain),
-            read_variance=cut(self.sensor.read_variance),
-        )
+        sensor = self.sensor.with_maps(lambda values: values[rows])
         return Rois(self.counts[rows], self.keys[rows], sensor)
 
     def photons(self) -> NDArray[np.float32]:

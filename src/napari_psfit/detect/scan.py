@@ -1,0 +1,165 @@
+"""The detection filter as one pass over the pixels, a few rows at a time so they stay in cache."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.fit.cpu.lanes import WIDTH, any_lane, load, maximum, splat, store
+from napari_psfit.fit.cpu.pixels import MAX_PHOTONS
+from napari_psfit.jit import kernel, step
+
+Floats = NDArray[np.float32]
+
+_LONGEST_BRIDGE = 3  # missing pixels in a row that are filled from their neighbours
+
+
+@step
+def mirrored(index: int, length: int) -> int:
+    """The pixel that stands at `index` when the frame is mirrored at its edges."""
+    while not 0 <= index < length:
+        index = -1 - index if index < 0 else 2 * length - 1 - index
+    return index
+
+
+@step
+def convert_row(counts: NDArray[Any], offset: Floats, gain: Floats, photons: Floats) -> None:
+    """Counts to photons. Missing pixels get their neighbours' mean, or in a long run the row's."""
+    width, missing = len(counts), np.int32(0)
+    for x in range(width):
+        photons[x] = value = (np.float32(counts[x]) - offset[x]) * gain[x]
+        missing |= np.int32(not abs(value) < np.float32(MAX_PHOTONS))
+    x, mean = 0, np.nan
+    while missing and x < width:
+        stop = x
+        while stop < width and not abs(photons[stop]) < MAX_PHOTONS:
+            stop += 1
+        if 0 < stop - x <= _LONGEST_BRIDGE:
+            filler = (photons[x - 1 if x else stop] + photons[stop if stop < width else x - 1]) / 2
+        elif stop > x:
+            filler = mean = usable_mean(photons, width) if np.isnan(mean) else mean
+        for gap in range(x, stop):
+            photons[gap] = filler
+        x = stop + 1
+
+
+@step
+def usable_mean(photons: Floats, width: int) -> float:
+    total, count = 0.0, 0
+    for x in range(width):
+        if abs(photons[x]) < MAX_PHOTONS:
+            total, count = total + photons[x], count + 1
+    return total / max(count, 1)
+
+
+@step
+def filter_row(
+    ring: Floats, rows: NDArray[np.intp], taps: Floats, width: int,
+    lines: Floats, response: Floats, level: Floats,
+) -> None:  # fmt: skip
+    """One row of the blurred frame less its local mean, and of that mean.
+
+    `rows` holds where the rows around it start in `ring`; the mean takes all, and the blur `taps`
+    the middle ones. Four vectors go at once, so that their sums do not wait for one another.
+    """
+    reach, second = len(rows) // 2, lines.shape[1]
+    inset = reach - len(taps) // 2
+    for x in range(0, width, 4 * WIDTH):
+        blur = mean = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+        for k in range(len(taps)):
+            blur = add_four(blur, taps[k], ring, rows[inset + k] + x)
+        for k in range(len(rows)):
+            mean = add_four(mean, np.float32(1), ring, rows[k] + x)
+        for part in range(4):
+            store(lines, reach + x + part * WIDTH, blur[part])
+            store(lines, second + reach + x + part * WIDTH, mean[part])
+    for k in range(reach):
+        for side in (-1 - k, width + k):
+            for line in range(2):
+                lines[line, reach + side] = lines[line, reach + mirrored(side, width)]
+    share = np.float32(1 / len(rows) ** 2)
+    for x in range(0, width, 4 * WIDTH):
+        blur = mean = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+        for k in range(len(taps)):
+            blur = add_four(blur, taps[k], lines, inset + k + x)
+        for k in range(len(rows)):
+            mean = add_four(mean, share, lines, second + k + x)
+        for part in range(4):
+            store(response, x + part * WIDTH, blur[part] - mean[part])
+            store(level, x + part * WIDTH, maximum(mean[part], 0.0))
+
+
+@step
+def add_four(sums: Any, weight: np.float32, values: Floats, start: int) -> Any:
+    return (
+        sums[0] + weight * load(values, start),
+        sums[1] + weight * load(values, start + WIDTH),
+        sums[2] + weight * load(values, start + 2 * WIDTH),
+        sums[3] + weight * load(values, start + 3 * WIDTH),
+    )
+
+
+@step
+def is_peak(responses: Floats, y: int, x: int, height: int, width: int) -> bool:
+    """Whether none of the eight neighbours is higher. Of equal ones, the first is the peak."""
+    value = responses[y & 3, x]
+    for row in range(max(y - 1, 0), min(y + 2, height)):
+        for column in range(max(x - 1, 0), min(x + 2, width)):
+            other = responses[row & 3, column]
+            if other > value or (other == value and (row < y or (row == y and column < x))):
+                return False
+    return True
+
+
+@kernel
+def scan(
+    frames: NDArray[Any], offset: Floats, gain: Floats, taps: Floats, reach: int,
+    least_shot: float, least_read: float, peaks: NDArray[np.float64],
+) -> int:  # fmt: skip
+    """Find the local maxima whose squared response exceeds ``least_shot * level + least_read``.
+
+    Each is a row of `peaks`: frame, y, x, response, level. Returns how many there are, even if
+    `peaks` has no room for them all. `offset` and `gain` have one row, or one for each of a frame.
+    """
+    count, height, width = frames.shape
+    padded = width + 4 * WIDTH - 1 & -4 * WIDTH
+    slots = 2 * reach + 1
+    ring = np.zeros((slots, padded + WIDTH), np.float32)  # the spare vector staggers cache sets
+    lines = np.zeros((2, padded + 2 * reach), np.float32)
+    responses, levels = np.zeros((4, padded), np.float32), np.zeros((4, padded), np.float32)
+    starts = np.zeros(height + 2 * reach, np.intp)
+    for y in range(len(starts)):
+        starts[y] = mirrored(y - reach, height) % slots * ring.shape[1]
+
+    found = 0
+    for frame in range(count):
+        for y in range(-reach, height + 1):
+            new = y + reach
+            if new < height:
+                line = min(new, len(offset) - 1), min(new, len(gain) - 1)
+                convert_row(frames[frame, new], offset[line[0]], gain[line[1]], ring[new % slots])
+            if 0 <= y < height:
+                rows = starts[y : y + slots]
+                filter_row(ring, rows, taps, width, lines, responses[y & 3], levels[y & 3])
+            done = (y - 1) & 3
+            for start in range(0, width if y > 0 else 0, WIDTH):
+                response = load(responses, done * padded + start)
+                limit = least_shot * load(levels, done * padded + start) + least_read
+                if not any_lane(response * abs(response) > limit):
+                    continue
+                for x in range(start, min(start + WIDTH, width)):
+                    value, level = responses[done, x], levels[done, x]
+                    if value * abs(value) > least_shot * level + least_read and is_peak(
+                        responses, y - 1, x, height, width
+                    ):
+                        if found < len(peaks):
+                            peak = peaks[found]
+                            peak[0], peak[1], peak[2], peak[3], peak[4] = (
+                                frame,
+                                y - 1,
+                                x,
+                                value,
+                                level,
+                            )
+                        found += 1
+    return found

@@ -1,0 +1,139 @@
+"""From frames in memory to their localizations: detect, fit, and take overlapping spots apart."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.detect import Peaks
+from napari_psfit.detect.cut import Frames
+from napari_psfit.fit import groups
+from napari_psfit.fit.devices import Devices
+from napari_psfit.fit.hybrid import HybridBatch
+from napari_psfit.fit.rois import MIN_SIGMA, STATUS_NAMES, Status
+from napari_psfit.fit.shapes import Columns, emitter_columns
+from napari_psfit.fit.single import fit_spots
+from napari_psfit.overlap import state
+from napari_psfit.overlap.crowd import first_emitters, is_alone, window_for
+from napari_psfit.overlap.solve import Solver
+from napari_psfit.overlap.state import Emitters
+from napari_psfit.overlap.trials import Fitter
+from napari_psfit.overlap.windows import list_nearby
+from napari_psfit.psf import Psf
+from napari_psfit.settings import Settings
+from napari_psfit.table import ERRORS
+
+REASONS = (*STATUS_NAMES, "too_narrow", "duplicate", "outside_frame", "not_needed")
+TOO_NARROW, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NAMES), len(REASONS))
+
+NARROWEST = 0.45  # of the PSF's width: less is a hot pixel or a cosmic ray
+REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
+
+
+@dataclass(frozen=True)
+class Finder:
+    """Fits detected spots. `angle` is that of a calibrated astigmatism."""
+
+    settings: Settings
+    psf: Psf
+    box: int
+    angle: float | None = None
+
+    def localize(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
+        """A row for each peak or emitter, in `frames`, with an index into `REASONS` as status."""
+        fits = self.fit_singly(frames, peaks, devices)
+        if self.settings.max_emitters > 1 and self.settings.method == "hybrid":
+            fits = self._with_groups(frames, fits, self.separate(frames, peaks, fits, devices))
+        else:
+            fits["status"][_duplicates(frames, fits)] = DUPLICATE
+        narrow = fits["sigma_y"] + fits["sigma_x"] < 2 * NARROWEST * self.psf.sigma
+        fits["status"][narrow & (fits["status"] == Status.OK)] = TOO_NARROW
+        return fits
+
+    def fit_singly(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
+        """One spot in the box around each peak."""
+        top, left = frames.corners(peaks.y, peaks.x, self.box)
+        centres = np.stack([peaks.y - top, peaks.x - left], axis=1).astype(np.float32)
+        batch = HybridBatch(frames.cut(peaks.frame, top, left, self.box), centres, REACH)
+        fits = fit_spots(batch, self.settings, self.angle, devices, inline=True)
+        placed = {"frame": peaks.frame, "y": fits["y"] + top, "x": fits["x"] + left}
+        return {"frame": peaks.frame, **fits, **placed, "n_emitters": np.ones(len(peaks), np.intp)}
+
+    def separate(
+        self, frames: Frames, peaks: Peaks, singles: Columns, devices: Devices
+    ) -> Emitters:
+        """The emitters that explain `frames`. The first rows descend from the peaks."""
+        fitter = self.fitter(frames, devices)
+        emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
+        return Solver(fitter, self.settings.max_emitters, self.settings.threshold).solve(emitters)
+
+    def fitter(self, frames: Frames, devices: Devices) -> Fitter:
+        window = window_for(max(self.box, self.psf.box), frames)
+        model = self.psf.group_model(self.angle)
+        return Fitter(frames, window, model, partial(devices.run, inline=True))
+
+    def _with_groups(self, frames: Frames, singles: Columns, emitters: Emitters) -> Columns:
+        """`singles`, with the joint fits in place of those that turned out not to be alone."""
+        count = len(singles["frame"])
+        alone = is_alone(emitters, frames, self.box, self.psf.sigma)[:count]
+        shift = np.hypot(*(emitters[:count, i] - singles[k] for i, k in enumerate("yx")))
+        stands = alone & (singles["status"] == Status.OK) & (shift < self.psf.sigma)
+        stands |= emitters[:count, state.TOGETHER] == 0
+        # A spot that the single fit found too narrow or too wide is not rescued by a prior.
+        stands |= alone & (singles["status"] == Status.WIDTH_AT_BOUND)
+        joint = np.flatnonzero(np.append(~stands, np.ones(len(emitters) - count, bool)))
+        joint = joint[(joint < count) | (emitters[joint, state.STATE] != state.DROPPED)]
+        together = self._columns(frames, emitters[joint])
+        fits = {name: np.append(values[stands], together[name]) for name, values in singles.items()}
+        rank = np.append(np.flatnonzero(stands), joint)
+        order = np.argsort(fits["frame"] * len(emitters) + rank, kind="stable")
+        return {name: values[order] for name, values in fits.items()}
+
+    def _columns(self, frames: Frames, emitters: Emitters) -> Columns:
+        if self.settings.model == "round":
+            emitters[
+                :, [groups.STRETCH, groups.VARIANCES + groups.STRETCH, groups.SIZE_STRETCH]
+            ] = 0
+        own_angle = self.settings.model == "rotated" and self.angle is None
+        fits = emitter_columns(emitters, self.angle or 0.0, own_angle=own_angle)
+        fits["frame"] = emitters[:, state.FRAME].astype(np.intp)
+        fits["background"] = emitters[:, state.BACKGROUND]
+        fits["background_err"] = np.sqrt(emitters[:, state.BACKGROUND_VARIANCE])
+        fits["chi2"] = emitters[:, state.CHI2]
+        fits["n_emitters"] = emitters[:, state.TOGETHER].astype(np.intp)
+
+        position, widths = emitters[:, : groups.X + 1], np.c_[fits["sigma_y"], fits["sigma_x"]]
+        outside = (position < -0.5) | (position > np.array(frames.counts.shape[1:]) - 0.5)
+        window = window_for(max(self.box, self.psf.box), frames)
+        reasons = {
+            NOT_NEEDED: emitters[:, state.STATE] == state.DROPPED,
+            OUTSIDE_FRAME: outside.any(axis=1),
+            Status.WIDTH_AT_BOUND: ((widths <= MIN_SIGMA) | (widths >= window / 3)).any(axis=1),
+            Status.SINGULAR: np.min([fits[name] for name in ERRORS], axis=0) <= 0,
+            Status.NO_SPOT: fits["photons"] <= fits["photons_err"],
+        }
+        fits["status"] = np.select(list(reasons.values()), list(reasons), Status.OK)
+        return fits
+
+
+def count_reasons(status: NDArray[Any]) -> Counter[str]:
+    """How many fits were rejected, by reason."""
+    counts = np.bincount(status, minlength=len(REASONS))
+    return Counter({name: int(n) for name, n in zip(REASONS[1:], counts[1:], strict=True) if n})
+
+
+def _duplicates(frames: Frames, fits: Columns) -> NDArray[np.intp]:
+    """The good fits that arrived within a pixel of an earlier one, as on a spot with two peaks."""
+    good = np.flatnonzero(fits["status"] == Status.OK)
+    emitters = np.zeros((len(good), state.COLUMNS))
+    emitters[:, state.STATE] = state.SETTLED
+    for column, name in ((state.FRAME, "frame"), (groups.Y, "y"), (groups.X, "x")):
+        emitters[:, column] = fits[name][good]
+    nearest = np.empty((len(good), 2), np.intp)
+    list_nearby(emitters, frames.counts.shape, np.arange(len(good)), 1.0, nearest)
+    return good[(nearest[:, 1] >= 0) & (nearest[:, 1] < nearest[:, 0])]

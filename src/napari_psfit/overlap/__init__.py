@@ -1,0 +1,1 @@
+"""Spots that overlap: deciding how many molecules there are, a window at a time."""

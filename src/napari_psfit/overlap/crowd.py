@@ -1,0 +1,59 @@
+"""From detections and their single fits to the emitters that the solver starts with."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.detect import Peaks
+from napari_psfit.detect.cut import Frames
+from napari_psfit.fit.groups import PHOTONS, SIZE, GroupModel, X, Y
+from napari_psfit.fit.rois import Status
+from napari_psfit.fit.shapes import Columns
+from napari_psfit.overlap.state import COLUMNS, DROPPED, FRAME, OPEN, SETTLED, STATE, Emitters
+from napari_psfit.overlap.windows import list_nearby
+from napari_psfit.settings import BOXES
+
+Mask = NDArray[np.bool_]
+
+POOR_FIT = 3.0  # standard deviations of chi-square
+WIDE = 2.5  # standard deviations of a width
+
+
+def window_for(box: int, frames: Frames) -> int:
+    """The side of the windows that go with single fits in `box`."""
+    return min(box + 4, BOXES[-1], min(frames.counts.shape[1:]) - 1 | 1)
+
+
+def first_emitters(
+    frames: Frames, peaks: Peaks, singles: Columns, box: int, model: GroupModel
+) -> Emitters:
+    """One for each peak. It is settled if it is alone and its single fit leaves no doubt."""
+    emitters = np.zeros((len(peaks), COLUMNS))
+    emitters[:, FRAME], emitters[:, STATE], emitters[:, SIZE] = peaks.frame, OPEN, model.size
+    emitters[:, Y], emitters[:, X], emitters[:, PHOTONS] = peaks.y, peaks.x, peaks.photons
+    trusted = (singles["status"] == Status.OK) & is_alone(emitters, frames, box, model.size)
+    for column, name in ((Y, "y"), (X, "x"), (PHOTONS, "photons")):
+        np.copyto(emitters[:, column], singles[name], where=trusted)
+    np.copyto(emitters[:, SIZE], (singles["sigma_y"] + singles["sigma_x"]) / 2, where=trusted)
+    emitters[trusted & _looks_single(singles, box, model), STATE] = SETTLED
+    return emitters
+
+
+def is_alone(emitters: Emitters, frames: Frames, box: int, sigma: float) -> Mask:
+    """Which live emitters have no other whose light reaches their box."""
+    live = np.flatnonzero(emitters[:, STATE] != DROPPED)
+    nearest = np.empty((len(live), 2), np.intp)
+    list_nearby(emitters, frames.counts.shape, live, box / 2 + 2.3 * sigma, nearest)
+    alone = np.zeros(len(emitters), bool)
+    alone[live] = nearest[:, 1] < 0
+    return alone
+
+
+def _looks_single(singles: Columns, box: int, model: GroupModel) -> Mask:
+    fine: Mask = singles["chi2"] < 1 + POOR_FIT * np.sqrt(2) / box
+    if model.shape_terms == 1:
+        for name in ("sigma_y", "sigma_x"):
+            scatter = np.hypot(singles[f"{name}_err"], model.size_spread)
+            fine &= singles[name] < model.size + WIDE * scatter
+    return fine

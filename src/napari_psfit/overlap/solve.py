@@ -1,0 +1,209 @@
+"""The search for the fewest emitters that explain the frames.
+
+In each round, windows that share no emitter are laid around the open emitters. A window's members
+are fitted jointly while all others stay fixed, and then tried with one fewer and with one more.
+A likelihood test picks among the three. Whatever changed reopens its neighbours.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.detect.cut import Indices
+from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, STRETCH, VARIANCES, X, Y
+from napari_psfit.overlap.state import (
+    DROPPED,
+    FRAME,
+    OPEN,
+    SETTLED,
+    STATE,
+    TOGETHER,
+    VISITS,
+    Emitters,
+)
+from napari_psfit.overlap.trials import Fitter, Trial, Windows
+from napari_psfit.overlap.windows import NEARBY, choose_windows, list_nearby
+
+Mask = NDArray[np.bool_]
+
+MAX_VISITS = 6
+PRICE = 0.6  # of the squared threshold: see `Solver._price`
+FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
+POOR_FIT = 1.0  # standard deviations of chi-square
+MOVED = 0.15  # of the size, or of the photons
+# Distances, in sizes:
+MARGIN = 2.0  # from a member to its window's edge
+COUPLED = 3.0  # within it, a neighbour's uncertainty adds to an emitter's errors
+TOUCHING = 5.0
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Settles emitters, fitting up to `most` at once. `threshold` is the detector's."""
+
+    fitter: Fitter
+    most: int
+    threshold: float
+
+    def solve(self, emitters: Emitters) -> Emitters:
+        """`emitters` with none left open. Rows keep their places, and new ones follow."""
+        emitters, draw = emitters.copy(), 0
+        while len(seeds := np.flatnonzero(emitters[:, STATE] == OPEN)):
+            draw += 1
+            windows = windows_around(self.fitter, emitters, seeds, self.most)
+            emitters = self._visit(emitters, windows, draw)
+        return emitters
+
+    def _visit(self, emitters: Emitters, windows: Windows, draw: int) -> Emitters:
+        seeds = windows.members[:, 0]
+        emitters[seeds, VISITS] += 1
+        before, counts = emitters[windows.members], (windows.members >= 0).sum(axis=1)
+        base = self.fitter.fit(emitters, windows, before, counts)
+        self._keep(emitters, windows, base)
+        changed = base.present & _has_moved(before, base.emitters)
+
+        may_change = emitters[seeds, VISITS] <= MAX_VISITS
+        shrunk = self._try_fewer(emitters, windows, base, may_change)
+        may_change[shrunk] = False
+        grown, new = self._try_more(emitters, windows, base, may_change, draw)
+        changed[shrunk], changed[grown] = base.present[shrunk], base.present[grown]
+        self._reopen_neighbours(emitters, windows, changed)
+        return np.concatenate([emitters, new]) if len(new) else emitters
+
+    def _try_fewer(
+        self, emitters: Emitters, windows: Windows, base: Trial, allowed: Mask
+    ) -> Indices:
+        """Drop each window's weakest member if the rest do as well. Returns where it did."""
+        strength = self._strength(base)
+        rows = np.flatnonzero(allowed & (strength.min(axis=1) < 2 * self._price(base)))
+        if not len(rows):
+            return rows
+        windows, base, weakest = windows.part(rows), base.part(rows), strength[rows].argmin(axis=1)
+        last = np.argsort(np.arange(self.most) == weakest[:, None], axis=1, kind="stable")
+        starts = np.take_along_axis(self._absorb(base, weakest), last[..., None], axis=1)
+        fewer = self.fitter.fit(emitters, windows, starts, base.present.sum(axis=1) - 1)
+        loss = fewer.cost(self.fitter.model) - base.cost(self.fitter.model)
+        wins = (loss < self._price(base)) | (strength[rows].min(axis=1) == 0)
+
+        members = np.take_along_axis(windows.members, last, axis=1)[wins]
+        emitters[members[:, -1], STATE] = DROPPED
+        rest = fewer.part(wins)
+        rest.emitters[..., STATE] = OPEN
+        emitters[members[rest.present]] = rest.emitters[rest.present]
+        return rows[wins]
+
+    def _try_more(
+        self, emitters: Emitters, windows: Windows, base: Trial, allowed: Mask, draw: int
+    ) -> tuple[Indices, Emitters]:
+        """Add an emitter to the windows that need one. Returns those, and the new emitters."""
+        rows = np.flatnonzero(allowed & self._fits_poorly(base))
+        if not len(rows):
+            return rows, emitters[:0]
+        windows, base, model = windows.part(rows), base.part(rows), self.fitter.model
+        # In a full window, the farthest member stays fixed to make room.
+        base.present[:, -1], windows.members[:, -1] = False, -1
+        place = np.arange(len(rows)), base.present.sum(axis=1)
+        starts = base.emitters.copy()
+        starts[place] = starts[:, 0]
+        starts[(*place, slice(SIZE, SHEAR + 1))] = model.size, 0, 0
+        more = self.fitter.fit(emitters, windows, starts, place[1] + 1, search=True, draw=draw)
+        gain = base.cost(model) - more.cost(model)
+        weakest = self._strength(more).min(axis=1)
+        wins = (gain > self._price(more)) & (weakest > 0)
+
+        doubtful = self._fits_poorly(more) | (more.present.sum(axis=1) > 2)
+        more.emitters[..., STATE] = np.where(doubtful, OPEN, SETTLED)[:, None]
+        kept = base.present & wins[:, None]
+        emitters[windows.members[kept]] = more.emitters[kept]
+        return rows[wins], more.emitters[place][wins]
+
+    def _keep(self, emitters: Emitters, windows: Windows, fit: Trial) -> None:
+        """Store a fit of the members, and settle those whose close neighbours all took part."""
+        is_fixed = (windows.nearby >= 0) & (emitters[windows.nearby, STATE] != DROPPED)
+        is_fixed &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
+        distance = _distances(fit.emitters, emitters[windows.nearby, Y : X + 1])
+        coupled = ((distance < COUPLED * self.fitter.model.size) & is_fixed[:, None]).any(axis=2)
+        coupled[:, 0] = False  # the seed had its nearest
+        old, new = emitters[windows.members], fit.emitters.copy()
+        new[..., STATE] = np.where(coupled, old[..., STATE], SETTLED)
+        stale = coupled & (old[..., TOGETHER] > 0) & ~_has_moved(old, new)
+        new[stale, VARIANCES : TOGETHER + 1] = old[stale, VARIANCES : TOGETHER + 1]
+        new[coupled & ~stale & (old[..., VISITS] < MAX_VISITS), STATE] = OPEN
+        emitters[windows.members[fit.present]] = new[fit.present]
+
+    def _reopen_neighbours(self, emitters: Emitters, windows: Windows, changed: Mask) -> None:
+        distance = _distances(emitters[windows.members], emitters[windows.nearby, Y : X + 1])
+        touched = ((distance < TOUCHING * self.fitter.model.size) & changed[..., None]).any(axis=1)
+        touched &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
+        others = windows.nearby[touched & (windows.nearby >= 0)]
+        may_open = (emitters[others, STATE] == SETTLED) & (emitters[others, VISITS] < MAX_VISITS)
+        emitters[others[may_open], STATE] = OPEN
+
+    def _price(self, larger: Trial) -> NDArray[np.float64]:
+        """The deviance that an emitter must explain.
+
+        It is below the detector's squared threshold because far fewer places are searched. As in
+        an F-test it grows with the misfit that remains, which keeps a bright spot that is not
+        quite Gaussian in one piece.
+        """
+        return PRICE * self.threshold**2 * np.maximum(larger.chi2, 1)
+
+    def _strength(self, fit: Trial) -> NDArray[np.float64]:
+        """Each emitter's squared photons over their variance; 0 if lost in another's halo."""
+        photons, size = fit.emitters[..., PHOTONS], fit.emitters[..., SIZE]
+        strength = photons**2 / np.maximum(fit.emitters[..., VARIANCES + PHOTONS], 1e-12)
+        touching = _distances(fit.emitters, fit.emitters) < (TOUCHING + 1) * size[:, None]
+        strength[photons < FAINTEST * (photons[:, None] * touching).max(axis=2)] = 0
+        return np.where(fit.present, strength, np.inf)
+
+    def _fits_poorly(self, fit: Trial) -> Mask:
+        """Whether chi-square or a swollen emitter hints at one more."""
+        model = self.fitter.model
+        swollen = fit.present & (fit.emitters[..., SIZE] > model.size + 2 * model.size_spread)
+        poor: Mask = fit.chi2 > 1 + POOR_FIT * np.sqrt(2) / self.fitter.box
+        return poor | swollen.any(axis=1)
+
+    def _absorb(self, fit: Trial, weakest: Indices) -> Emitters:
+        """The emitters of `fit`, the weakest's light given to its nearest neighbour if close."""
+        starts, rows = fit.emitters.copy(), np.arange(len(weakest))
+        gone = starts[rows, weakest]
+        distance = np.where(fit.present, _distances(gone[:, None], starts)[:, 0], np.inf)
+        distance[rows, weakest] = np.inf
+        heir = rows, distance.argmin(axis=1)
+        light = gone[:, PHOTONS] * (distance[heir] < COUPLED * self.fitter.model.size)
+        taker = starts[heir]
+        taker[:, PHOTONS] += light
+        share = light / np.maximum(taker[:, PHOTONS], 1e-9)
+        taker[:, Y : X + 1] += share[:, None] * (gone - taker)[:, Y : X + 1]
+        starts[heir] = taker
+        return starts
+
+
+def windows_around(fitter: Fitter, emitters: Emitters, seeds: Indices, most: int) -> Windows:
+    """Windows around as many of `seeds` as can be fitted at the same time."""
+    box, size, shape = fitter.box, fitter.model.size, fitter.frames.counts.shape
+    nearby = np.empty((len(seeds), NEARBY), np.intp)
+    list_nearby(emitters, shape, seeds, 0.7 * box + 3 * size, nearby)
+    members = np.full((len(seeds), most), -1, np.intp)
+    corners = np.empty((len(seeds), 2), np.intp)
+    choose_windows(emitters, shape, nearby, box, box - 1 - 2 * MARGIN * size, members, corners)
+    longest = np.count_nonzero(nearby.max(axis=0) >= 0)
+    frame = emitters[seeds, FRAME].astype(np.intp)
+    return Windows(frame, corners, nearby[:, :longest], members).part(members[:, 0] >= 0)
+
+
+def _distances(some: Emitters, others: Emitters) -> NDArray[np.float64]:
+    """(windows, some, others)."""
+    dy, dx = (some[:, :, None, axis] - others[:, None, :, axis] for axis in (Y, X))
+    distances: NDArray[np.float64] = np.sqrt(dy * dy + dx * dx)
+    return distances
+
+
+def _has_moved(old: Emitters, new: Emitters) -> Mask:
+    change = np.abs(new[..., :STRETCH] - old[..., :STRETCH])
+    shape = np.maximum(np.maximum(change[..., Y], change[..., X]), change[..., SIZE])
+    moved: Mask = shape > MOVED * old[..., SIZE]
+    return moved | (change[..., PHOTONS] > MOVED * old[..., PHOTONS])

@@ -1,0 +1,137 @@
+"""Windows on the frames, and trial fits of a few emitters in each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.detect.cut import Frames, Indices
+from napari_psfit.fit import groups
+from napari_psfit.fit.groups import (
+    PHOTONS,
+    SHEAR,
+    SIZE,
+    STRETCH,
+    TAIL,
+    GroupBatch,
+    GroupModel,
+    X,
+    Y,
+)
+from napari_psfit.fit.single import Run
+from napari_psfit.overlap import state
+from napari_psfit.overlap.state import Emitters
+from napari_psfit.overlap.windows import draw_fixed
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Each has a corner (top, left), the emitters near it, and those of them that are its members.
+
+    The lists of emitters are rows of indices that end in −1s.
+    """
+
+    frame: Indices
+    corners: Indices
+    nearby: Indices
+    members: Indices
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def part(self, rows: NDArray[Any]) -> Windows:
+        arrays = (getattr(self, field.name)[rows] for field in fields(self))
+        return Windows(*map(np.ascontiguousarray, arrays))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One way to explain each window.
+
+    Attributes
+    ----------
+    emitters, present
+        (n, places, `state.COLUMNS`), and which of the places are in use.
+    deviance, chi2
+        Twice the log-likelihood's shortfall from a perfect fit, and the reduced chi-square.
+    """
+
+    emitters: Emitters
+    present: NDArray[np.bool_]
+    deviance: NDArray[np.float64]
+    chi2: NDArray[np.float64]
+
+    def part(self, rows: NDArray[Any]) -> Trial:
+        return Trial(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def cost(self, model: GroupModel) -> NDArray[np.float64]:
+        """The deviance, and what the priors on the emitters' shapes add to it."""
+        size = (self.emitters[..., SIZE] - model.size) / model.size_spread
+        stretch = np.hypot(self.emitters[..., STRETCH], self.emitters[..., SHEAR])
+        prior = (TAIL + 1) * np.log1p(size**2 / TAIL) + (stretch / model.stretch_spread) ** 2
+        total: NDArray[np.float64] = self.deviance + (prior * self.present).sum(axis=1)
+        return total
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits emitters in windows of `box` pixels on `frames`."""
+
+    frames: Frames
+    box: int
+    model: GroupModel
+    run: Run
+
+    def fit(
+        self,
+        emitters: Emitters,
+        windows: Windows,
+        starts: Emitters,
+        counts: Indices,
+        *,
+        search: bool = False,
+        draw: int = 0,
+    ) -> Trial:
+        """Fit the first `counts` of `starts` in place of each window's members.
+
+        With `search`, the last of them is new, and the swarm looks for it.
+        """
+        order = np.argsort(counts, kind="stable")
+        sorted_windows, places = windows.part(order), max(1, int(counts.max(initial=0)))
+        known = np.zeros((len(windows) + 1, self.box, self.box), np.float32)
+        draw_fixed(
+            emitters, sorted_windows.nearby, sorted_windows.members, sorted_windows.corners,
+            float(self.model.angle), known,
+        )  # fmt: skip
+        inside = starts[order, :places, : groups.VARIANCES]
+        inside[..., Y : X + 1] -= sorted_windows.corners[:, None]
+        top, left = sorted_windows.corners.T
+        batch = GroupBatch(
+            self.frames.cut(sorted_windows.frame, top, left, self.box, draw),
+            known[:-1],
+            np.ascontiguousarray(inside, np.float32),
+            counts[order].astype(np.float32),
+            self.model,
+            search,
+        )
+        rows = np.empty((len(windows), batch.columns))
+        rows[order] = self.run(batch)
+        return _as_trial(rows, windows, starts, counts)
+
+
+def _as_trial(rows: NDArray[Any], windows: Windows, starts: Emitters, counts: Indices) -> Trial:
+    places = (rows.shape[1] - groups.GROUP_COLUMNS) // groups.EMITTER_COLUMNS
+    fitted = starts.copy()
+    fitted[:, :places, : groups.EMITTER_COLUMNS] = rows[:, groups.GROUP_COLUMNS :].reshape(
+        len(rows), places, groups.EMITTER_COLUMNS
+    )
+    fitted[:, :places, Y : X + 1] += windows.corners[:, None]
+    shared = rows[:, [groups.BACKGROUND, groups.BACKGROUND_VARIANCE, groups.CHI2]]
+    fitted[..., [state.BACKGROUND, state.BACKGROUND_VARIANCE, state.CHI2]] = shared[:, None]
+    fitted[..., state.TOGETHER] = counts[:, None]
+    present = np.arange(starts.shape[1]) < counts[:, None]
+    fitted[..., PHOTONS] *= present
+    return Trial(fitted, present, rows[:, groups.DEVIANCE], rows[:, groups.CHI2])
