@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -51,7 +52,7 @@ def to_numbers(column: pd.Series[Any], notation: Notation) -> pd.Series[Any]:
     cells = [clean_cell(cell) for cell in distinct]
     numbers = []
     for cell in cells:
-        number = _number(cell, notation)
+        number = to_number(cell, notation)
         if number is None:
             return _expand([cell or None for cell in cells], codes)
         numbers.append(number)
@@ -66,7 +67,9 @@ def _grouped(mark: str) -> str:
     return rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+"
 
 
-def _number(cell: str, notation: Notation) -> float | None:
+def to_number(cell: str, notation: Notation) -> float | None:
+    """The number in a cell: NaN if it is empty, and None if it is text."""
+    cell = unicodedata.normalize("NFKC", cell)
     cell = cell.replace("−", "-").replace("∞", "inf").removeprefix("'")
     if cell.casefold() in ("", "-", "na", "n/a") or cell in MISSING:
         return float("nan")
@@ -76,11 +79,9 @@ def _number(cell: str, notation: Notation) -> float | None:
             whole = re.sub(group, "", whole)
     if re.search(r"[.,_]", whole + fraction):
         return None
+    if not mark and re.fullmatch(r"[+-]?\d{1,18}", whole):
+        return int(whole)
     try:
-        return (
-            int(whole)
-            if not mark and re.fullmatch(r"[+-]?\d{1,18}", whole)
-            else float(f"{whole}.{fraction}" if mark else whole)
-        )
+        return float(f"{whole}.{fraction}" if mark else whole)
     except ValueError:
         return None

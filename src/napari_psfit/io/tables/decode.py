@@ -20,7 +20,7 @@ def read(path: Path, file: Any) -> Foreign:
     from napari_psfit.io.tables.hdf5 import member, numbers
 
     check_column_count(len(file["data"]), repr(path.name))
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in file["data"]:
         values = numbers(file["data"], name)
         if values is not None and name.startswith("xyz"):

@@ -20,6 +20,7 @@ from napari_psfit.io.tables.header import Header, clean_cell, find_header, split
 from napari_psfit.io.tables.labels import free_name
 
 _SAMPLE_BYTES = 2**15
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
 def is_table(path: Path) -> bool:
@@ -34,7 +35,7 @@ def read(path: Path) -> Foreign:
     body = _body(source, header)
     sample = body[:_SAMPLE_BYTES].decode(errors="replace").split("\n")
     cells = [cell for line in sample for cell in split_line(line, header.delimiter)]
-    notation = tell_notation(cells, header.delimiter)
+    notation = source.notation = tell_notation(cells, header.delimiter)
     table = _parse(body, header.delimiter, notation)
     if table is None or not _is_sound(table, body, header):
         body = _tidy(source, body, header)
@@ -104,7 +105,7 @@ def _is_sound(table: pd.DataFrame, body: bytes, header: Header) -> bool:
     for column in (table[header.labels.index(label)] for label in positions):
         if column.dtype.kind not in "iuf" or column.hasnans:
             return False
-    if table[0].dtype.kind == "O" and (body.startswith(b"#") or b"\n#" in body):
+    if table[0].dtype.kind == "O" and any(map(_is_remark, table[0].dropna().unique())):
         return False
     if b'"' in body and rows != body.count(b"\n") + (not body.endswith(b"\n")):
         return False
@@ -112,22 +113,25 @@ def _is_sound(table: pd.DataFrame, body: bytes, header: Header) -> bool:
     return not padded or body.count(header.delimiter.encode()) == rows * (width - 1)
 
 
+def _is_remark(first_cell: str) -> bool:
+    """Whether a row is a comment, or the sums that a spreadsheet's user has put below the rest."""
+    if first_cell.startswith("#"):
+        return first_cell not in (*MISSING, "#N/A")
+    return first_cell.casefold().rstrip(":") in _SUMMARIES
+
+
 def _tidy(source: Foreign, body: bytes, header: Header) -> bytes:
     """The rows alone, each with a cell for every label, between tabs."""
     width = len(header.labels)
     named = max(index for index, label in enumerate(header.labels) if label) + 1
-    heading = [label.casefold() for label in header.labels[:named]]
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    comments, short = [], []
+    remarks, short = [], []
     for line, cells in _records(source, body, header):
-        if not any(cells) or (
-            cells[0].lstrip("\ufeff#").strip().casefold(),
-            *map(str.casefold, cells[1:named]),
-        ) == tuple(heading):
+        if not any(cells) or cells[1:named] == header.labels[1:named]:
             continue  # an empty row, or the header again where files were joined
-        if cells[0].startswith("#") and cells[0] not in MISSING and cells[0] != "#N/A":
-            comments.append(line)
+        if _is_remark(cells[0]):
+            remarks.append(line)
         elif any(cells[width:]):
             raise source.error(
                 f"has {len(cells)} values in line {line:,} but {width} labels: give every column "
@@ -142,7 +146,7 @@ def _tidy(source: Foreign, body: bytes, header: Header) -> bytes:
             f"has {named} labels but fewer values in every row: give each column one label, "
             "with the same separator as in the rows."
         )
-    for lines, kind in ((comments, "marked as comments"), (short, "with too few values")):
+    for lines, kind in ((remarks, "of comments or totals"), (short, "with too few values")):
         if lines:
             source.warn(
                 f"has lines {kind}, which are left out: {len(lines):,} in all, the first being "

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.errors import PsfitError, PsfitWarning
+from napari_psfit.io.tables.cells import Notation, to_number
 from napari_psfit.io.tables.labels import NANOMETRES, free_name, parse_label
 from napari_psfit.io.tables.layouts import DEPTHS, GENERIC, LENGTHS, THUNDERSTORM, Layout
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
@@ -36,6 +37,7 @@ class Foreign:
     pixel_size_nm: float | None = None
     pixel_sides_nm: tuple[float, float] = (1.0, 1.0)  # y, x; told only by files that have both
     movie_shape: list[int] | None = None
+    notation: Notation = field(default_factory=Notation)
     notes: list[str] = field(default_factory=list)
 
     def warn(self, predicate: str) -> None:
@@ -62,7 +64,7 @@ def convert(source: Foreign, pixel_size_nm: float | None, unit: str | None) -> p
             values = _length(name, values, units[name], pixel_size_nm, source.layout)
         columns[name] = _frames(source, values) if name == "frame" else _floats(values)
     locs = _assemble(source, columns, labels)
-    locs.attrs = _attrs(source, pixel_size_nm, units["x"])
+    locs.attrs.update(_attrs(source, pixel_size_nm, units["x"]))
     return locs
 
 
@@ -112,10 +114,9 @@ def _is_blank(column: pd.Series[Any]) -> bool:
 
 
 def _not_numbers(source: Foreign, label: str) -> PsfitError:
-    column = source.table[label]
-    cells = column.astype(str).str.replace(",", ".")
-    row = int(np.argmax(pd.to_numeric(cells, errors="coerce").isna() & column.notna()))
-    value = str(column.iloc[row])[:40] if len(column) else "text"
+    cells = enumerate(source.table[label].astype(object).fillna("").astype(str))
+    wrong = ((row, cell[:40]) for row, cell in cells if to_number(cell, source.notation) is None)
+    row, value = next(wrong, (0, "text"))
     return source.error(
         f"has {value!r} in row {row + 1:,} of the column {label!r}, where a plain number "
         "belongs: correct or delete that row."
@@ -148,11 +149,12 @@ def _length_units(source: Foreign, labels: dict[str, str], given: str | None) ->
     for name in filter(labels.__contains__, defaults):
         if unit := parse_label(labels[name]).unit or defaults[name]:
             units[name] = unit
-        elif name not in ("sigma_y", "y_err") or labels[name] != labels.get(name.replace("y", "x")):
-            source.warn(
-                f"does not give the unit of its column {labels[name]!r}, which is left "
-                "unconverted: add [nm] or [px] to its name."
-            )
+    unknown = sorted({labels[name] for name in defaults if name in labels and name not in units})
+    if unknown and len(source.table):
+        source.warn(
+            f"gives no unit for {', '.join(map(repr, unknown))}, so that is left unconverted: "
+            "add [nm] or [px] to the label."
+        )
     return units
 
 
@@ -200,7 +202,9 @@ def _pixel_size(source: Foreign, units: dict[str, str]) -> float | None:
 def _pixel_size_by_ratio(source: Foreign) -> float | None:
     """The pixel size of a table that has x both in nm and in pixels, as ONI's may."""
     table = source.table
-    labels = {parse_label(one).unit: one for one in source.layout.candidates("x", list(table))}
+    labels = {
+        parse_label(one).unit: one for one in source.layout.candidates("x", list(table.columns))
+    }
     pair = table[[labels[unit] for unit in ("nm", "px") if unit in labels]].select_dtypes("number")
     if pair.shape[1] < 2 or pair.empty:
         return None

@@ -13,8 +13,7 @@ from napari_psfit.errors import PsfitError
 from napari_psfit.io.tables.layouts import Layout, recognise
 from napari_psfit.io.tables.limits import MAX_HEADER_BYTES, MAX_TITLE_LINES, check_column_count
 
-DELIMITERS = ("\t", ";", ",", "|", " ")
-
+_DELIMITERS = ("\t", ";", ",", "|")
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -61,14 +60,16 @@ def find_header(path: Path) -> Header:
     lines = to_utf8(start).decode(errors="replace").split("\n", MAX_TITLE_LINES + 1)
     if len(start) == MAX_HEADER_BYTES or len(lines) > MAX_TITLE_LINES + 1:
         lines.pop()  # it may be cut short
-    header = None
+    header: Header | None = None
     for number, line in enumerate(lines):
         if header and _NUMBERS.search(line) and not line.lstrip('"').startswith("#"):
             break  # a title may speak of x and y too, so the last such line above the rows counts
         readings = _readings(line, lines[number + 1 : number + 9])
         for delimiter, labels in readings:
             if layout := recognise(labels):
-                header = Header(labels, layout, delimiter, lines[:number])
+                header = Header(
+                    [" ".join(one.split()) for one in labels], layout, delimiter, lines[:number]
+                )
                 break
     if header is None:
         raise PsfitError(
@@ -108,19 +109,22 @@ def _readings(line: str, following: list[str]) -> Iterator[tuple[str, list[str]]
         return
     line = line.lstrip("#%\ufeff")
     # A spreadsheet that took the whole line for one cell has put it in quotes.
-    if re.fullmatch(r'"(?:[^"]|"")*+"[,;\t]*', line):
+    if one_cell := re.fullmatch(r'"(?:[^"]|"")*+"[,;\t]*', line):
         line = line.rstrip(",;\t")[1:-1].replace('""', '"')
-    for delimiter in sorted(DELIMITERS[:-1], key=line.count, reverse=True):
+    row = next((one for one in following if one.strip()), "")
+    for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
         if delimiter in line:
-            yield delimiter, split_line(line, delimiter)
-    labels: list[str] = []
+            labels = split_line(line, delimiter)
+            # The rows below such a cell may have been saved with another delimiter.
+            fitting = (one for one in _DELIMITERS if row.count(one) == len(labels) - 1)
+            yield next(fitting, delimiter) if one_cell else delimiter, labels
+    labels = []
     for word in split_line(line.replace("\t", " "), " "):
         if labels and word.startswith(("[", "(")):  # "x [nm]" is one label
             labels[-1] += f" {word}"
         else:
             labels.append(word)
     # Any sentence splits at spaces, so here the first row must agree.
-    row = next((one for one in following if one.strip()), None)
     if len(split_line(row.replace("\t", " "), " ") if row else labels) == len(labels):
         yield " ", labels
 

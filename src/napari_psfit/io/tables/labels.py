@@ -1,6 +1,7 @@
 """Column labels: the name and the unit in them, however they are spelled."""
 
 import re
+import unicodedata
 from collections.abc import Container
 from functools import lru_cache
 from typing import NamedTuple
@@ -33,14 +34,19 @@ class Label(NamedTuple):
 @lru_cache(maxsize=2048)
 def parse_label(label: str) -> Label:
     """Split `label` into its letters and digits, in lower case, and its unit."""
-    text = " ".join(label[:_LONGEST_NAME].casefold().split())
+    text = folded(label[:_LONGEST_NAME])
     unit = None
     if match := _BRACKETED.fullmatch(text) or _APPENDED.fullmatch(text):
         text, unit = (group.strip() for group in match.groups() if group is not None)
-    return Label(re.sub(r"[\W_]", "", text), standard_unit(unit) if unit else None)
+    return Label(re.sub(r"[\W_]", "", text), _standard_unit(unit) if unit else None)
 
 
-def standard_unit(spelling: str) -> str:
+def folded(text: str) -> str:
+    """`text` in lower case, with single plain spaces and no full-width characters."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _standard_unit(spelling: str) -> str:
     """Our name for a unit; one that we do not know keeps its spelling."""
     known = (unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, spelling))
     return next(known, spelling)

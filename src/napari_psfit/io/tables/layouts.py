@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from napari_psfit.io.tables.labels import NANOMETRES, parse_label
+from napari_psfit.io.tables.labels import NANOMETRES, folded, parse_label
 
 LENGTHS = ("y", "x", "sigma_y", "sigma_x", "y_err", "x_err", "sigma_y_err", "sigma_x_err")
 DEPTHS = ("z_nm", "z_err_nm")
@@ -269,6 +269,6 @@ _TEXT_LAYOUTS = (
 
 def recognise(labels: Sequence[str]) -> Layout | None:
     """The layout of a text table with this header; None if it has no x and y."""
-    header = "".join(f"<{' '.join(label.casefold().split())}>" for label in labels)
+    header = "".join(f"<{folded(label)}>" for label in labels)
     marked = (layout for layout in _TEXT_LAYOUTS if re.match(layout.marks, header))
     return next((one for one in marked if all(one.candidates(axis, labels) for axis in "xy")), None)

@@ -24,6 +24,7 @@ from napari_psfit.errors import PsfitError, PsfitWarning
 from napari_psfit.io.atomic import atomic_paths
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import movie_shape
+from napari_psfit.io.tables.limits import MAX_COLUMNS
 from napari_psfit.io.tables.picasso import BLOCK_ROWS, yaml_settings
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
@@ -42,6 +43,7 @@ _FIELDS = {
 }
 _OPTIONAL = ("z", "lpz")
 _NEVER_NEGATIVE = ("photons", "sx", "sy", "lpx", "lpy", "lpz", "ellipticity")
+_JUST_INSIDE = 1e-6  # px; Picasso loads a row at exactly 0, but does not draw it
 _LONGEST_FIELD_NAME = 56  # bytes; HDF5 has 64 KiB for all of them
 
 
@@ -78,7 +80,11 @@ def _split(
         field = _FIELDS.get(name, str(name))
         if name in _FIELDS:
             fields[field] = _for_picasso(name, values, path)
-        elif "values" not in entry and field not in fields and _suits_picasso(field, values):
+        elif (
+            "values" not in entry
+            and _has_room(fields, field)
+            and not _rejected(field, values).any()
+        ):
             fields[field] = values
         else:
             field = ""
@@ -90,10 +96,12 @@ def _split(
     return fields, entries, exact
 
 
-def _suits_picasso(field: str, values: NDArray[Any]) -> bool:
-    """Whether an extra column can be in ``/locs`` as it is, at the cost of no row."""
+def _has_room(fields: dict[str, NDArray[Any]], field: str) -> bool:
+    """Whether ``/locs`` can take an extra field of this name."""
     fits = field.isprintable() and 0 < len(field.encode()) <= _LONGEST_FIELD_NAME
-    return fits and field not in _OPTIONAL and not _rejected(field, values).any()
+    return (
+        fits and field not in (*fields, *_OPTIONAL) and len(fields) + len(_OPTIONAL) < MAX_COLUMNS
+    )
 
 
 def _rejected(field: str, values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -120,7 +128,8 @@ def _for_picasso(name: str, values: NDArray[Any], path: Path) -> NDArray[Any]:
             f"Picasso skips rows where {name} is negative or missing, so in {path.name!r} it sees "
             f"0 there ({zeroed.sum():,} in all); napari-psfit reads the true values back."
         )
-        values = np.where(zeroed, values.dtype.type(0), values)
+        zero = _JUST_INSIDE if field in ("x", "y") else 0
+        values = np.where(zeroed, values.dtype.type(zero), values)
     return values
 
 
@@ -175,7 +184,7 @@ def _write_records(file: Any, fields: dict[str, NDArray[Any]]) -> int:
         for name, values in fields.items():
             block[name] = values[start : start + BLOCK_ROWS]
         records[start : start + BLOCK_ROWS] = block
-        checksum = zlib.crc32(block.view(np.uint8), checksum)
+        checksum = zlib.crc32(block.view(np.uint8).data, checksum)
     return checksum
 
 

@@ -26,7 +26,7 @@ def read(path: Path, file: Any) -> Foreign:
             # MATLAB stores the shape of an empty array in place of its values.
             columns[name] = np.empty(0) if group[name].attrs.get("MATLAB_empty") else values
     info = {name: numbers(file, f"saveloc/file/info/{name}") for name in _INFO}
-    return _foreign(path, columns, info)
+    return _foreign(path, columns, {k: v for k, v in info.items() if v is not None})
 
 
 def read_old(path: Path) -> Foreign:
@@ -46,7 +46,7 @@ def _foreign(path: Path, columns: dict[str, Any], info: dict[str, Any]) -> Forei
     source = Foreign(path, pd.DataFrame(fitting), SMAP)
     if others := [name for name, one in columns.items() if np.size(one) not in (0, rows)]:
         source.warn(f"has fields without one value a row, which are left out: {others}.")
-    sizes, roi, frames = (np.ravel(info.get(name)) for name in _INFO)
+    sizes, roi, frames = (np.ravel(info.get(name, [])) for name in _INFO)
     if not sizes.size or not all(map(positive_number, sizes)):
         return source
     width_nm, height_nm = (round(float(size) * 1000, 6) for size in (sizes[0], sizes[-1]))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, PsfitWarning, check_number
+from napari_psfit.errors import PsfitError, PsfitWarning
 from napari_psfit.io.tables.layouts import GENERIC
 from napari_psfit.io.tables.limits import MAX_METADATA_BYTES, check_column_count
 from napari_psfit.table import pixel_size_of, require_columns
@@ -123,7 +123,7 @@ def restore(
     locs = pd.DataFrame({entry["name"]: decode(entry, one) for entry, one in pairs}, copy=False)
     locs.attrs = dict(document["attrs"])
     if pixel_size_nm is not None:
-        locs.attrs["pixel_size_nm"] = check_number("pixel_size_nm", pixel_size_nm, 0, above=True)
+        locs.attrs["pixel_size_nm"] = pixel_size_nm
     return locs
 
 

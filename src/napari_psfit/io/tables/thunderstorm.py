@@ -141,7 +141,8 @@ def _columns(
     locs: pd.DataFrame, size: float
 ) -> tuple[list[stored.Entry], dict[str, tuple[NDArray[Any], str]]]:
     """The description of each column of `locs`; and by label, the CSV's numbers and format."""
-    entries, columns = [], {}
+    entries = []
+    columns: dict[str, tuple[NDArray[Any], str]] = {}
     for name in locs.columns:
         entry, values = stored.encode(name, locs[name])
         # These many digits bring back every float32, and every decimal that a float64 came from.
@@ -217,4 +218,6 @@ def _restore(document: dict[str, Any], path: Path, pixel_size_nm: float | None) 
         elif shift:
             values = values - shift
         columns.append(values)
-    return stored.restore(document, columns, pixel_size_nm)
+    locs = stored.restore(document, columns, pixel_size_nm)
+    stored.check_table(locs)  # the side file is text, which people edit
+    return locs
