@@ -84,7 +84,8 @@ def pair_histograms(
     partners = min(max(_PAIR_BUDGET // len(key), 30), 300)
     cells = np.append(first, len(key))
     _count_pairs(counts, points, own[order], other[order], cells, runs, partners, radius, apart)
-    return counts[:, :, :-1, :-1] if values.shape[1] > 1 else counts[:, :, :-1, 0]
+    # The outer bins are filled from one side only, which would feign a peak in the middle.
+    return counts[:, :, 1:-2, 1:-2] if values.shape[1] > 1 else counts[:, :, 1:-2, 0]
 
 
 @kernel

@@ -29,17 +29,23 @@ def fiducial_drift(
     for number, rows in enumerate(beads):
         paths[:, number, index[rows]] = position[rows].T
     firm = ~(_wanders(paths[0]) | _wanders(paths[1]))
-    if not firm.all():
+    if firm.mean() <= 0.5:
+        warn(
+            f"The {len(firm)} beads disagree, so some may be loose, and their mean is used: "
+            "give the positions of the firm ones as fiducials."
+        )
+    elif not firm.all():
         warn(f"{np.sum(~firm)} of {len(firm)} beads move against the others and are not used.")
-    paths = paths[:, firm]
+        paths = paths[:, firm]
     seen = np.isfinite(paths).any(1)
     if len(paths) == 3 and seen[2].mean() <= 0.5:
         warn("The beads have no z in most frames, so only y and x are corrected.")
         paths = paths[:2]
-    if seen[0].mean() < 0.95:
+    first, last = np.flatnonzero(seen[0])[[0, -1]]
+    if max(first, len(frames) - 1 - last) > _MAX_GAP:
         warn(
-            f"No bead is seen in {np.sum(~seen[0]):,} of {len(frames):,} frames: the drift is "
-            "interpolated there, and held constant before the first bead and after the last."
+            f"Beads are seen only from frame {frames[first]} to {frames[last]}, "
+            "and the drift is held constant outside them."
         )
     places = np.nanmedian(paths[:2], axis=2).T.round(1)
     details = {"beads": len(places), "first_beads": places[:10].tolist()}
@@ -77,15 +83,14 @@ def _nearest(rows: Ints, position: Floats, pick: Floats) -> int:
 
 def _wanders(paths: Floats) -> Any:
     """Which of `paths`, (beads, frames), leave the common motion by far more than the others."""
-    if len(paths) < 3:
-        return np.zeros(len(paths), bool)
     paths = paths[:, np.isfinite(paths).any(0)]
     common = np.zeros(paths.shape[1])
     for _ in range(10):
         centred = paths - np.nanmedian(paths - common, axis=1, keepdims=True)
         common = np.nanmedian(centred, axis=0)
     stray = np.nanquantile(np.abs(centred - common), 0.9, axis=1)
-    return stray > 4 * np.maximum(np.median(stray), _noise(paths))
+    usual = np.median(stray) if len(paths) > 2 else 0  # two always stray alike
+    return stray > 4 * np.maximum(usual, _noise(paths))
 
 
 def _noise(paths: Floats) -> Floats:

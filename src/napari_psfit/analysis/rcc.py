@@ -29,6 +29,7 @@ from napari_psfit.errors import PsfitError
 
 MIN_ROWS = 200
 MIN_SEGMENTS, MAX_SEGMENTS = 4, 2000
+_FEW_SEGMENTS = 10
 _MAX_ROWS = 1_000_000  # more would add time, and no precision that matters
 _ROUGH_COUNTS, _FINE_COUNTS = (20, 10, 5), (128, 64, 32, 16, 8, 4)
 _ROUGH_BIN = 0.5  # pixels
@@ -37,6 +38,7 @@ _Z_ROUGH_UNIT, _Z_UNIT = 1000.0, 200.0  # nm that play the part of a pixel
 _BLURS = (0.05, 0.1, 0.2, 0.4)  # pixels; the one that gives the steadiest curve is used
 _MAX_NOISE = 0.15  # pixels by which the shift of a segment may scatter
 _PASSES = 3
+_GAIN = 0.85  # a full step would overshoot, as the segments compared with move too
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class _Movie:
     def histograms(
         self, place: Floats, radius: float, values: Floats, own: Ints, other: Ints
     ) -> Floats:
-        apart = max(len(self.frames) // (own[-1] + 1) // 2, 1)
+        apart = len(self.frames) // 8  # so that only structure that lasts can count
         return pair_histograms(place, radius, values, self.index, apart, own, other)
 
 
@@ -93,6 +95,11 @@ def rcc_drift(
             f"lasts through the movie: {longer}filter them less, or use fiducials."
         )
     drift, details = interpolate(*found, frames), {"segments": len(found[0])}
+    if segment_frames is None and len(found[0]) < _FEW_SEGMENTS:
+        warn(
+            f"The localizations support only {len(found[0])} segments, "
+            "so any drift that bends within one of them remains."
+        )
     if position.shape[1] == 3:
         place = lateral - interpolate(*found, movie.frames)[movie.index]
         found = _axial_drift(movie, splits, place, position[:, 2:])
@@ -219,8 +226,7 @@ def _refine(
             if shifts is None:
                 break
             good = np.isfinite(shifts[:, 0])
-            # The rest move too, by 1/count of this step in the other direction.
-            total = _means(segment, drift[movie.index]) + shifts * (1 - 1 / count)
+            total = _means(segment, drift[movie.index]) + _GAIN * shifts
             knots = np.transpose([smooth(time[good], axis) for axis in total[good].T])
             drift = interpolate(time[good], knots, movie.frames)
         else:
@@ -238,7 +244,7 @@ def _steady_shifts(counts: Floats) -> Floats | None:
     axes = tuple(range(1, counts.ndim))
     trials = []
     for blur in _BLURS:
-        blurred = gaussian_filter(counts, blur / BIN, mode="nearest", axes=axes)
+        blurred = gaussian_filter(counts, blur / BIN, axes=axes)
         shifts = BIN * np.array([peak(correlation) for correlation in blurred])
         bends = np.abs(np.diff(shifts, 2, axis=0)).max(1) / np.sqrt(6)
         noise = np.quantile(np.nan_to_num(bends, nan=REACH), 0.7)

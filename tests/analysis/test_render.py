@@ -1,0 +1,135 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from blinking_tables import blinking_table
+from PIL import Image
+from scipy.stats import norm
+
+import napari_psfit as psfit
+from napari_psfit.analysis import render as render_module
+
+
+def table(y, x, error=None, **columns):
+    locs = pd.DataFrame({"y": y, "x": x, **columns}, dtype=float)
+    if error is not None:
+        locs["y_err"], locs["x_err"] = error
+    locs.attrs = {"pixel_size_nm": 100.0, "movie_shape": [1, 12, 20]}
+    return locs
+
+
+def test_histogram_equals_numpy():
+    rng = np.random.default_rng(0)
+    locs = table(rng.uniform(-2, 14, 5000), rng.uniform(-2, 22, 5000))
+    expected = np.histogram2d(locs.y, locs.x, (36, 60), [(-0.5, 11.5), (-0.5, 19.5)])[0]
+    np.testing.assert_array_equal(psfit.render(locs, zoom=3), expected)
+
+
+def test_gaussian_is_the_integral_of_its_own_errors():
+    picture = psfit.render(table([4.37], [13.81], (0.12, 0.31)), bin_nm=10)
+    down = np.diff(norm.cdf(np.arange(121) / 10 - 0.5, 4.37, 0.12))
+    across = np.diff(norm.cdf(np.arange(201) / 10 - 0.5, 13.81, 0.31))
+    np.testing.assert_allclose(picture, np.outer(down, across), atol=1e-4)
+
+
+@pytest.mark.parametrize("error", [0.001, 0.1, 0.9, 0, -1, np.nan])
+@pytest.mark.parametrize("zoom", [0.3, 1, 7.7])
+def test_intensity_is_conserved(error, zoom):
+    rng = np.random.default_rng(1)
+    locs = table(rng.uniform(4, 7, 300), rng.uniform(4, 15, 300), (error, error))
+    picture = psfit.render(locs, zoom=zoom, method="gaussian")
+    assert picture.counts.sum() == pytest.approx(300, rel=1e-6)
+
+
+def test_a_failed_fit_is_drawn_no_wider_than_three_pixels():
+    wide, failed = (psfit.render(table([5], [9], (e, e)), zoom=2) for e in (3, np.inf))
+    np.testing.assert_array_equal(wide, failed)
+
+
+@pytest.mark.parametrize("region", [None, (2.3, 9.1, -4, 17.5)])
+def test_napari_lays_it_over_the_movie(region):
+    from napari.components import ViewerModel
+
+    picture = psfit.render(table([5.23], [11.68], (0.4, 0.4)), zoom=3.7, region=region)
+    layer = ViewerModel().add_image(picture, scale=picture.scale, translate=picture.translate)
+    centre = [np.average(axis, weights=picture.data) for axis in np.indices(picture.shape)]
+    np.testing.assert_allclose(layer.data_to_world(centre), [5.23, 11.68], atol=1e-3)
+
+
+def test_a_region_is_a_cut_of_the_whole_however_it_is_shared_out(monkeypatch):
+    locs = blinking_table(5000, side=24, precision_nm=30)
+    whole = psfit.render(locs, zoom=4)
+    monkeypatch.setattr(render_module, "_BAND_VALUES", 100)
+    part = psfit.render(locs, zoom=4, region=(5, 17, 8, 13))
+    np.testing.assert_allclose(part, whole[20:68, 32:52], atol=1e-5)
+
+
+def test_more_rows_than_a_batch_in_one_pixel_all_count():
+    locs = table(np.full(600_000, 3.0), 3.0, (0.2, 0.2))
+    assert psfit.render(locs, zoom=1).counts.sum() == pytest.approx(600_000, rel=1e-6)
+
+
+def test_color_runs_from_blue_to_red_and_is_grey_without_z():
+    locs = table([1, 2, 3, 4], 5, z_nm=[-900, 0, 200, np.nan])
+    picture = psfit.render(locs, zoom=1, color_by_z=True, z_range_nm=(-200, 200))
+    expected = [[0, 0, 255], [0, 255, 0], [255, 0, 0], [255, 255, 255]]
+    np.testing.assert_array_equal(np.asarray(picture)[1:5, 5], expected)
+    assert picture.counts.sum() == pytest.approx(4)
+
+
+def test_foreign_table_with_nan_and_a_far_outlier():
+    locs = pd.DataFrame({"y": [*range(-50, 150), np.nan, 1e9], "x": 7}, index=[3] * 202)
+    with pytest.warns(psfit.PsfitWarning) as caught:
+        picture = psfit.render(locs.astype({"x": "Int64"}))
+    assert ["no position" in str(w.message) for w in caught] == [True, False]
+    assert picture.counts.sum() == 200
+    assert picture.shape == (2030, 40)
+    assert picture.bin_nm is None
+
+
+def test_empty_table_gives_a_black_picture(tmp_path):
+    picture = psfit.render(table([], [], z_nm=[]), color_by_z=True)
+    assert picture.shape == (120, 200, 3)
+    assert not picture.data.any()
+    picture.save(tmp_path / "black.png")
+
+
+@pytest.mark.parametrize("color", [False, True])
+def test_tiff_holds_the_values_the_scale_and_the_history(tmp_path, color):
+    picture = psfit.render(table([3], [4], z_nm=[0]), bin_nm=8, color_by_z=color)
+    picture.save(tmp_path / "a.TIF")
+    with tifffile.TiffFile(tmp_path / "a.TIF") as tiff:
+        np.testing.assert_array_equal(tiff.asarray(), picture)
+        assert tiff.pages[0].resolution == pytest.approx((125, 125))
+        assert tiff.imagej_metadata["unit"] == "um"
+        assert json.loads(tiff.imagej_metadata["Info"])["history"][-1]["zoom"] == 12.5
+
+
+@pytest.mark.parametrize(("bin_nm", "bar_pixels"), [(4, 125), (50, 100)])
+def test_png_scale_bar_is_500_nm(tmp_path, bin_nm, bar_pixels):
+    psfit.render(table([3], [4]), bin_nm=bin_nm).save(tmp_path / "a.png")
+    with Image.open(tmp_path / "a.png") as image:
+        pixels = np.asarray(image)
+    assert bar_pixels / pixels.shape[1] * 2000 == 500  # the movie is 2000 nm wide
+    strip = pixels[pixels.shape[1] * 12 // 20 :]
+    assert (strip == 255).all(2).sum(1).max() == bar_pixels
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "gaussian"}, "'y_err', 'x_err'"),
+        ({"color_by_z": True}, "'z_nm'"),
+        ({"method": "dots"}, "method must be"),
+        ({"zoom": 2, "bin_nm": 5}, "only one"),
+        ({"zoom": 0}, "zoom must be"),
+        ({"bin_nm": 0.001}, "smaller region"),
+        ({"region": (5, 1, 0, 3)}, "region must be"),
+        ({"region": 7}, "region must be"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(psfit.PsfitError, match=message):
+        psfit.render(table([1], [1]), **options)

@@ -1,0 +1,59 @@
+"""Tables of blinking molecules with known truth, for the analysis tests and benchmarks."""
+
+import numpy as np
+import pandas as pd
+
+PIXEL_NM = 100.0
+
+
+def structure(kind, count, side, rng):
+    """(count, 3) molecules: y and x in pixels, z in nm."""
+    if kind == "uniform":
+        return rng.uniform([0, 0, -300], [side, side, 300], (count, 3))
+    if kind == "clusters":  # of 100 molecules, 15 nm in radius
+        centres = structure("uniform", max(count // 100, 1), side, rng)
+        return rng.choice(centres, count) + rng.normal(0, [0.15, 0.15, 15], (count, 3))
+    ends = structure("uniform", 80, side, rng).reshape(2, 40, 3)  # filaments, 25 nm thick
+    line, along = rng.integers(0, 40, count), rng.random((count, 1))
+    centre = ends[0, line] * along + ends[1, line] * (1 - along)
+    return centre + rng.normal(0, [0.08, 0.08, 8], (count, 3))
+
+
+def blinking_table(
+    rows, kind="filaments", *, frames=5000, side=128, precision_nm=10, on_frames=2, z=False, seed=0
+):
+    """Each molecule is on once, for `on_frames` on average. Its number is in ``molecule``."""
+    rng = np.random.default_rng(seed)
+    lasts = rng.geometric(1 / on_frames, int(1.2 * rows / on_frames) + 10)
+    molecule = np.repeat(np.arange(len(lasts)), lasts)[:rows]
+    age = np.arange(len(molecule)) - (np.cumsum(lasts) - lasts)[molecule]
+    frame = (rng.integers(0, frames, len(lasts))[molecule] + age) % frames
+    order = np.argsort(frame, kind="stable")
+    molecule, error = molecule[order], precision_nm / PIXEL_NM
+    y, x, z_nm = structure(kind, molecule.max() + 1, side, rng)[molecule].T
+    table = pd.DataFrame({"frame": frame[order], "molecule": molecule})
+    table = table.assign(y=rng.normal(y, error), x=rng.normal(x, error), y_err=error, x_err=error)
+    if z:
+        table = table.assign(z_nm=rng.normal(z_nm, 2 * precision_nm), z_err_nm=2.0 * precision_nm)
+    table["photons"] = 1000.0
+    table.attrs = {"pixel_size_nm": PIXEL_NM, "movie_shape": [frames, side, side]}
+    return table
+
+
+def curved_drift(frames, size_nm=300):
+    """(frames, 3) of a drift that spans about `size_nm` on each axis: pixels, pixels and nm."""
+    t = np.linspace(0, 1, frames)
+    y, x = 1 - np.exp(-3 * t), 0.5 * np.sin(2.5 * np.pi * t) - 0.1 * t
+    return np.transpose([y / PIXEL_NM, x / PIXEL_NM, -(t**2)]) * size_nm
+
+
+def drifted(table, drift):
+    """`table` as it is seen on a stage that moves by `drift`."""
+    moves = dict(zip(["y", "x", "z_nm"], drift[table["frame"]].T, strict=True))
+    return table.assign(**{name: table[name] + moves[name] for name in moves if name in table})
+
+
+def remaining_nm(corrected, still, axes=("y", "x")):
+    """RMS distance from the table that never drifted, apart from a shift of the whole."""
+    units = {"y": PIXEL_NM, "x": PIXEL_NM, "z_nm": 1}
+    return np.sqrt(sum(np.var((corrected[a] - still[a]).to_numpy() * units[a]) for a in axes))
