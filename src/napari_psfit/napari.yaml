@@ -19,6 +19,12 @@ contributions:
     - id: napari-psfit.sample_blinking
       title: Simulate blinking molecules
       python_name: napari_psfit.plugin.samples:blinking
+    - id: napari-psfit.sample_astigmatism
+      title: Simulate 3D by astigmatism
+      python_name: napari_psfit.plugin.samples:astigmatism
+    - id: napari-psfit.sample_ipalm
+      title: Simulate 3D by iPALM
+      python_name: napari_psfit.plugin.samples:ipalm
   widgets:
     - command: napari-psfit.widget
       display_name: Localize
@@ -40,3 +46,9 @@ contributions:
     - key: blinking
       display_name: Blinking molecules
       command: napari-psfit.sample_blinking
+    - key: astigmatism
+      display_name: 3D by astigmatism, with beads
+      command: napari-psfit.sample_astigmatism
+    - key: ipalm
+      display_name: 3D by iPALM, with beads
+      command: napari-psfit.sample_ipalm

@@ -51,8 +51,11 @@ class Latest:
     All methods and callbacks run on the window's thread. Without an event loop, tasks run at once.
     """
 
-    def __init__(self, failed: Callable[[Exception], None] = _reraise) -> None:
+    def __init__(
+        self, failed: Callable[[Exception], None] = _reraise, *, must_finish: bool = False
+    ) -> None:
         self._failed = failed
+        self._daemon = not must_finish  # quitting napari waits only for such work as saving
         self._waiting: tuple[Callable[[], Any], Callable[[Any], None]] | None = None
         self._running = False
         self._wanted = False
@@ -76,8 +79,9 @@ class Latest:
         self._running = self._wanted = True
         if has_event_loop():
             _mailbox()
-            # A daemon, so that quitting napari never waits for a result that nobody will see.
-            threading.Thread(target=self._work, args=work, name="psfit", daemon=True).start()
+            threading.Thread(
+                target=self._work, args=work, name="psfit", daemon=self._daemon
+            ).start()
         else:
             self._work(*work)
 

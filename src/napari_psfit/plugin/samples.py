@@ -6,15 +6,34 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from napari_psfit import simulate
+from napari_psfit import simulate, simulate_3d
 
 if TYPE_CHECKING:
     from napari.types import FullLayerData
+
+_STEPS = f"{simulate_3d.Z_STEP_NM:g} nm steps"
 
 
 def blinking() -> list[FullLayerData]:
     """Rings, a star and double lines, none of which a raw frame resolves."""
     return [_layer(simulate.sample_movie()[0], "sample movie")]
+
+
+def astigmatism() -> list[FullLayerData]:
+    """A bead stack to calibrate with, and a 3D movie."""
+    return [
+        _layer(simulate_3d.astigmatic_beads(), f"beads, {_STEPS}", visible=False),
+        _layer(simulate_3d.astigmatic_movie()[0], "astigmatic movie"),
+    ]
+
+
+def ipalm() -> list[FullLayerData]:
+    """A bead scan and a 3D movie from each of three cameras."""
+    scans, (movies, _) = simulate_3d.ipalm_beads(), simulate_3d.ipalm_movies()
+    return [
+        *(_layer(scan, f"beads {n}, {_STEPS}", visible=False) for n, scan in enumerate(scans, 1)),
+        *(_layer(movie, f"camera {n}", visible=n == 1) for n, movie in enumerate(movies, 1)),
+    ]
 
 
 def _layer(movie: NDArray[Any], name: str, **keywords: Any) -> FullLayerData:

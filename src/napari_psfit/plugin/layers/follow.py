@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
-
-from napari_psfit.plugin.layers.placement import to_data
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator
+from typing import Any
 
 _TRANSFORMS = ("scale", "translate", "rotate", "shear", "affine", "units")
 
@@ -40,13 +35,6 @@ def view_events(viewer: Any) -> list[Any]:
     return [camera.zoom, camera.center, viewer.canvas.events.size, viewer.dims.events.order]
 
 
-def slider_position(viewer: Any, image: Any) -> list[int]:
-    """Where the viewer's sliders are in `image`, for each axis but y and x."""
-    position = to_data(viewer, image, viewer.dims.point)[:-2]
-    sizes = image.level_shapes[0][:-2]
-    return [min(max(round(at), 0), int(size) - 1) for at, size in zip(position, sizes, strict=True)]
-
-
 @contextmanager
 def one_redraw(layer: Any) -> Iterator[None]:
     """napari slices and uploads a visible layer again at each property that is set."""
@@ -57,6 +45,11 @@ def one_redraw(layer: Any) -> Iterator[None]:
         layer.visible = visible
 
 
+def set_points(layer: Any, coordinates: Any) -> None:
+    layer.data = coordinates
+    layer.set_view_slice()  # a hidden layer keeps its old one, and then fails on a new colour
+
+
 @contextmanager
 def same_selection(viewer: Any) -> Iterator[None]:
     """Adding a layer selects it, which would take the layer controls from under the user."""
@@ -64,3 +57,13 @@ def same_selection(viewer: Any) -> Iterator[None]:
     yield
     if selected := [layer for layer in selected if layer in viewer.layers]:
         viewer.layers.selection = selected
+
+
+def is_open(viewer: Any) -> bool:
+    """False once the viewer's window has closed, for which napari has no event."""
+    try:
+        if hasattr(type(viewer), "window"):
+            viewer.window.geometry()
+    except (AttributeError, RuntimeError):
+        return False
+    return True

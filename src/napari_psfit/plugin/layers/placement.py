@@ -18,6 +18,8 @@ from napari_psfit.table import pixel_size_of
 HELPER = "psfit_helper"
 """Marks, in their metadata, the layers that the plugin draws for itself."""
 
+_CALIBRATED = "psfit_pixel_size_nm"
+
 
 @dataclass(frozen=True, eq=False)
 class Placement:
@@ -85,6 +87,33 @@ def pixel_size_of_layer(image: Any) -> float | None:
     return float(size.to("nm").magnitude) if size.check("[length]") else None
 
 
+def calibrate(viewer: Any, image: Any, pixel_size_nm: float | None) -> str:
+    """Make the scale bar read true on `image`, or else return a sentence on why it does not.
+
+    A scale that the user or the file has set is left alone, as is a layer that others may have
+    been lined up with.
+    """
+    size = pixel_size_of_layer(image)
+    if pixel_size_nm is None or (size and math.isclose(size, pixel_size_nm, rel_tol=1e-3)):
+        return ""
+    is_plain = size is None and np.array_equal(placement_of(image).scale, (1, 1))
+    is_ours = size is not None and size == image.metadata.get(_CALIBRATED)
+    others = [layer for layer in viewer.layers if layer is not image and not _follows(layer, image)]
+    if (is_plain or is_ours) and not others and not np.any(image.translate[-2:]):
+        factor, camera = pixel_size_nm / (size or 1), viewer.scene.camera
+        image.metadata[_CALIBRATED] = pixel_size_nm
+        image.scale = (*image.scale[:-2], pixel_size_nm, pixel_size_nm)
+        image.units = (*image.units[:-2], "nm", "nm")
+        camera.center, camera.zoom = factor * np.array(camera.center), camera.zoom / factor
+        return ""
+    if size is None:
+        return f"The scale bar is not in nm, because the layer {image.name!r} has no such unit."
+    return (
+        f"The table uses {pixel_size_nm:g} nm a pixel, but the scale bar follows the layer "
+        f"{image.name!r}, which says {size:g} nm."
+    )
+
+
 def movies_in(viewer: Any) -> list[Any]:
     """The user's own images, top first."""
     images = (layer for layer in reversed(viewer.layers) if isinstance(layer, Image))
@@ -137,6 +166,11 @@ def unit_factor(viewer: Any, placement: Placement) -> float:
     world = 1 * viewer.layers.units[-1]
     own = type(world)(1, placement.units[-1])
     return float(own.to(world.units).magnitude) if own.is_compatible_with(world) else 1.0
+
+
+def _follows(layer: Any, image: Any) -> bool:
+    scatter = getattr(layer, "psfit_scatter", None)
+    return HELPER in layer.metadata or (scatter is not None and scatter.image is image)
 
 
 def _fits(table: pd.DataFrame, image: Any) -> bool:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from napari.layers import Points
 from psygnal import Signal
 
 from napari_psfit.plugin.background import Debounced, Latest, has_event_loop
 from napari_psfit.plugin.layers import follow
+from napari_psfit.plugin.layers.picture import PictureLayer
 from napari_psfit.plugin.layers.placement import Placement, movies_in, place_table, visible_region
+from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models import markers
 from napari_psfit.plugin.models.markers import Drawn, Style
 from napari_psfit.plugin.models.result import Result
@@ -19,6 +22,7 @@ from napari_psfit.plugin.models.result import Result
 DRAWN = "psfit_table"
 """Where a Points layer's metadata holds its `Drawn`."""
 
+_OPACITY_OVER_PICTURE = 0.2
 _CAP_NOTE = "points in view are drawn"
 
 
@@ -30,6 +34,8 @@ def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) 
         "size": markers.diameters(drawn.rows, style.multiplier),
         "face_color": markers.colours(drawn, style.colour_by) if len(drawn.rows) else "cyan",
         "border_width": 0,
+        "border_color": "transparent",
+        "blending": "translucent_no_depth" if ndim == 2 else "translucent",
         "antialiasing": 0.5,
         "metadata": {DRAWN: drawn},
         **placement.keywords(ndim),
@@ -49,18 +55,18 @@ class Scatter:
 
     changed = Signal()  # what is drawn
     result_changed = Signal()
-    closed = Signal()
 
     def __init__(self, viewer: Any, layer: Any, image: Any | None, style: Style) -> None:
         self.viewer, self.layer, self.image, self.style = viewer, layer, image, style
         self.frame = 0  # the one that is shown if there is no movie to go by
-        self.frame_axis = 0
+        self.picture: PictureLayer | None = None
         self._redraws = Latest()
         self._redraw_soon = Debounced(self.redraw, 120)
         self._connections = follow.Connections()
         self._filling = False
         self._filled_style = style
         self._hidden_movies: list[Any] = []
+        self.result_changed.connect(self._feed_picture)
         self._attach()
         self._place()
         self._say_cap()
@@ -76,11 +82,20 @@ class Scatter:
 
     @property
     def busy(self) -> bool:
-        return self._redraws.busy or self._redraw_soon.pending
+        is_rendering = self.picture is not None and self.picture.busy
+        return self._redraws.busy or self._redraw_soon.pending or is_rendering
 
     @property
     def has_z(self) -> bool:
         return "z" in self.result.quantities
+
+    @property
+    def has_slider(self) -> bool:
+        """Whether there is a movie, whose slider tells the current frame."""
+        image = self.image
+        return (
+            image is not None and image in self.viewer.layers and image.ndim > 2 and not image.rgb
+        )
 
     @property
     def placement(self) -> Placement:
@@ -105,8 +120,22 @@ class Scatter:
         self.redraw()
 
     def restyle(self, **changes: Any) -> None:
-        self.style = replace(self.style, **changes)
+        before, self.style = self.style, replace(self.style, **changes)
+        if (before.colour_by == "z") != (self.style.colour_by == "z"):
+            self._feed_picture()
+        self._suit_picture()
         self.redraw()
+
+    def set_picture(self, picture: PictureLayer) -> None:
+        """Have `picture` show this table from now on, just below the points."""
+        self.picture, picture.below = picture, lambda: self.layer
+        picture.changed.connect(self._suit_picture)
+        self._feed_picture()
+
+    def set_visible(self, visible: bool) -> None:
+        self.layer.visible = visible
+        if self.picture is not None:
+            self.picture.visible = visible and self.layer.ndim == 2
 
     def set_3d(self, on: bool) -> None:
         """Turn the viewer to 3D, without the movies, which napari would load whole as volumes."""
@@ -127,6 +156,12 @@ class Scatter:
         frame = self._current_frame() if self.style.one_frame else None
         self._redraws.submit(lambda: markers.choose(result, cap, region, frame), self._deliver)
 
+    def _feed_picture(self) -> None:
+        result = self.result
+        if self.picture is not None and not self.picture.is_closed:
+            z_range = result.range_of("z") if self.style.colour_by == "z" else None
+            self.picture.set_table(result.version.base, lambda: result.positions, z_range)
+
     def _deliver(self, drawn: Drawn) -> None:
         if drawn.result is not self.current():
             self.redraw()
@@ -136,31 +171,36 @@ class Scatter:
         else:  # which keeps the user's selection
             self.layer.metadata[DRAWN] = replace(self.drawn, in_view=drawn.in_view)
             if self.style != self._filled_style:
-                with follow.one_redraw(self.layer):
+                with self._changing():
                     self._paint()
         self._say_cap()
         self.changed.emit()
 
-    def _fill(self, drawn: Drawn) -> None:
-        layer, self._filling = self.layer, True
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """For changes to the layer that are ours, not the user's."""
+        self._filling = True
         try:
-            with follow.one_redraw(layer):
-                layer.selected_data = set()
-                layer.metadata[DRAWN] = drawn
-                layer.data = drawn.coordinates(layer.ndim)
-                layer.features = drawn.features()
-                layer.shown = True
-                self._paint()
+            with follow.one_redraw(self.layer):
+                yield
         finally:
             self._filling = False
+
+    def _fill(self, drawn: Drawn) -> None:
+        layer = self.layer
+        with self._changing():
+            layer.selected_data = set()
+            layer.metadata[DRAWN] = drawn
+            follow.set_points(layer, drawn.coordinates(layer.ndim))
+            layer.features = drawn.features()
+            layer.shown = True
+            self._paint()
 
     def _paint(self) -> None:
         self._filled_style = self.style
         if len(self.drawn.rows):
             self.layer.size = markers.diameters(self.drawn.rows, self.style.multiplier)
             self.layer.face_color = markers.colours(self.drawn, self.style.colour_by)
-            self.layer.border_width = 0
-            self.layer.current_size = float(np.median(self.layer.size))
 
     def _say_cap(self, closing: bool = False) -> None:
         text, drawn = self.viewer.canvas.overlays.text, self.drawn
@@ -173,13 +213,15 @@ class Scatter:
             text.text, text.visible = "", False
 
     def _current_frame(self) -> int:
-        if self.image is None or self.image.ndim == 2:
+        if not self.has_slider:
             return self.frame
-        return follow.slider_position(self.viewer, self.image)[self.frame_axis]
+        return source_of(self.viewer, self.image).frame
 
     def _attach(self) -> None:
         viewer, events, add = self.viewer, self.layer.events, self._connections.add
         self.layer.psfit_scatter = self
+        self.layer.current_border_width = 0
+        self.layer.current_size = 2 * markers.UNKNOWN_RADIUS
         add(self._on_edit, events.data, events.features)
         add(self._on_visible, events.visible)
         add(self._on_view, *follow.view_events(viewer))
@@ -196,7 +238,18 @@ class Scatter:
             self._redraw_soon()
 
     def _on_visible(self) -> None:
-        self._say_cap()
+        if not self._filling:
+            self._say_cap()
+            self.changed.emit()
+
+    def _suit_picture(self) -> None:
+        """Over the picture, markers are faint and never enlarged, so that it shows through."""
+        is_over = self.picture is not None and self.picture.visible
+        smallest = 5 if self.style.one_frame else 0 if is_over else 2
+        if smallest != self.layer.canvas_size_limits[0]:
+            self.layer.canvas_size_limits = (smallest, self.layer.canvas_size_limits[1])
+            self.layer.opacity = 1.0 if smallest else _OPACITY_OVER_PICTURE
+        self.changed.emit()
 
     def _on_view(self) -> None:
         if len(self.result.version.base) > self.style.cap:
@@ -210,6 +263,7 @@ class Scatter:
         ndim = self.viewer.dims.ndisplay
         if self.has_z and ndim != self.layer.ndim:
             self._swap_layer(ndim)
+            self.set_visible(self.layer.visible)
         while ndim == 2 and self._hidden_movies:
             self._hidden_movies.pop().visible = True
         self.changed.emit()
@@ -222,6 +276,7 @@ class Scatter:
         for name in ("name", "visible", "opacity", "canvas_size_limits"):
             keywords[name] = getattr(old, name)
         self._connections.cut()
+        old.psfit_scatter = None
         self.layer = Points(self.drawn.coordinates(ndim), **keywords)
         self._attach()
         layers.insert(layers.index(old), self.layer)
@@ -235,4 +290,3 @@ class Scatter:
             self._redraw_soon.cancel()
             self._say_cap(closing=True)
             self.layer.psfit_scatter = None
-            self.closed.emit()

@@ -10,8 +10,9 @@ import pandas as pd
 from napari.utils.colormaps import ensure_colormap
 from numpy.typing import NDArray
 
+from napari_psfit.analysis.picture import z_colors
 from napari_psfit.plugin.models.edits import find_edit, relabelled
-from napari_psfit.plugin.models.quantities import Floats, Limits, standard_errors, usual_range
+from napari_psfit.plugin.models.quantities import Floats, standard_errors
 from napari_psfit.plugin.models.result import Result
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
@@ -21,7 +22,7 @@ ROW = "psfit_row"
 """The feature that ties a point to its row of the full table."""
 
 POINT_CAP = 100_000
-COLORMAP = "turbo"
+_LEVELS = 256
 PLAIN_COLOUR = (0.0, 0.85, 1.0, 1.0)
 UNKNOWN_RADIUS = 0.1  # pixels, for rows with no standard error
 
@@ -118,19 +119,21 @@ def diameters(rows: pd.DataFrame, multiplier: float) -> Floats:
     return 2 * multiplier * np.where(np.isfinite(errors) & (errors > 0), errors, UNKNOWN_RADIUS)
 
 
-def colour_limits(result: Result, name: str | None) -> Limits | None:
-    """The values at the ends of the colour map. They stay put as the user pans and filters."""
-    quantity = result.quantities.get(name or "")
-    return None if quantity is None else usual_range(quantity.sample(result.version.base))
-
-
 def colours(drawn: Drawn, name: str | None) -> Floats:
-    """An RGBA row for each point."""
-    limits = colour_limits(drawn.result, name)
-    if name is None or limits is None or drawn.rows.empty:
-        return np.tile(PLAIN_COLOUR, (len(drawn.rows), 1))
-    values = drawn.result.quantities[name].values(drawn.rows)
-    # The map's two ends are too dark to see on black.
-    return np.asarray(
-        ensure_colormap(COLORMAP).map(np.nan_to_num(np.interp(values, limits, (0.08, 0.92))))
-    )
+    """An RGBA row for each point. Large ones are faint, or the worst fits would stand out most."""
+    rgba = np.tile(PLAIN_COLOUR, (len(drawn.rows), 1))
+    if name is not None and name in drawn.result.quantities:
+        values = drawn.result.quantities[name].values(drawn.rows)
+        levels = np.interp(values, drawn.result.range_of(name), (0, _LEVELS - 1))
+        rgba = colour_ramp(name)[np.nan_to_num(levels).astype(int)]
+    sizes = diameters(drawn.rows, 1)
+    rgba[:, 3] = np.clip(np.median(sizes) / sizes, 0.15, 1)
+    return rgba
+
+
+def colour_ramp(name: str) -> Floats:
+    """RGBA from low to high. z has the colours that it has in pictures."""
+    if name == "z":
+        return np.column_stack([z_colors(_LEVELS), np.ones(_LEVELS)])
+    levels = np.linspace(0.08, 0.92, _LEVELS)  # the ends are too dark to see on black
+    return np.asarray(ensure_colormap("turbo").map(levels))

@@ -14,6 +14,7 @@ from napari_psfit.table import pixel_size_of
 Floats = NDArray[np.float64]
 Limits = tuple[float, float]
 
+NO_LIMITS = (-math.inf, math.inf)
 FILTERS = ("uncertainty", "photons", "width", "chi-square", "z")
 COLOURS = ("frame", "photons", "uncertainty", "z")
 
@@ -25,7 +26,7 @@ _COLUMNS = {
     "chi-square": (("chi2",), ""),
     "z": (("z_nm",), "nm"),
 }
-_SAMPLE_ROWS = 200_000
+_SAMPLE_ROWS = 100_000
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ import napari_psfit
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.edits import Edit
-from napari_psfit.plugin.models.quantities import Limits, Quantity, quantities_of
+from napari_psfit.plugin.models.quantities import Limits, Quantity, quantities_of, usual_range
 from napari_psfit.table import record_step
 
 _RENUMBER = "locs = locs.reset_index(drop=True)"
-_DRAWN_COLUMNS = ("frame", "y", "x", "y_err", "x_err", "z_nm")
+DRAWN_COLUMNS = ("frame", "y", "x", "y_err", "x_err", "z_nm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class Version:
     edit: Edit | None = None
     previous: Version | None = None
     job: Any = None  # the pipeline's Job, for a table that was fitted here
+    layers: tuple[Any, ...] = ()  # those that `code` calls movie, or movies
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -61,7 +62,8 @@ class Version:
         code = [*self.lines(), script.call(function, ["locs"], keywords)]
         if not table.index.equals(pd.RangeIndex(len(table))):
             code.append(_RENUMBER)
-        return Version(table.reset_index(drop=True), tuple(code), step, None, self, self.job)
+        base = table.reset_index(drop=True)
+        return replace(self, base=base, code=tuple(code), step=step, edit=None, previous=self)
 
     def lines(self) -> list[str]:
         edits = [] if self.edit is None else [*script.edit_code(self.edit), _RENUMBER]
@@ -78,6 +80,10 @@ class Result:
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         return quantities_of(self.version.base)
+
+    def range_of(self, name: str) -> Limits:
+        """The span of a quantity's histogram and colours, which filters do not move."""
+        return usual_range(self.quantities[name].sample(self.version.base))
 
     @property
     def query(self) -> str:
@@ -96,7 +102,8 @@ class Result:
     @cached_property
     def positions(self) -> pd.DataFrame:
         """Those rows, with only the columns that drawing needs."""
-        columns = drawn_columns(self.version.table)
+        table = self.version.table
+        columns = table[[name for name in DRAWN_COLUMNS if name in table]]
         return columns.take(self.kept) if self.query else columns
 
     def table(self) -> pd.DataFrame:
@@ -113,13 +120,13 @@ class Result:
                 "This table was made outside the widget, so its script is unknown: "
                 "save the table, open the file, and go on from there."
             )
-        lines = ["import napari_psfit as psfit", "", *self.version.lines()]
+        lines = ["import napari_psfit as psfit", ""]
+        if layers := [f"viewer.layers[{layer.name!r}]" for layer in self.version.layers]:
+            lines.append(
+                f"movies = [{', '.join(layers)}]" if layers[1:] else f"movie = {layers[0]}"
+            )
+        lines += self.version.lines()
         if self.query:
             lines.append(f"locs = locs.query({self.query!r}).reset_index(drop=True)")
             lines.append(script.note_code("filter", {"query": self.query}))
         return "\n".join(lines) + "\n"
-
-
-def drawn_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """`table` without the columns that neither the picture nor the choice of points needs."""
-    return table[[name for name in _DRAWN_COLUMNS if name in table]]

@@ -1,0 +1,150 @@
+"""The Refine tab's two ways to z: astigmatism and iPALM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import napari_psfit as psfit
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.atomic import check_writable
+from napari_psfit.plugin.controllers.refine import apply_step, show_plot
+from napari_psfit.plugin.controllers.session import RUN_CAP, Session
+from napari_psfit.plugin.layers.picture import PictureLayer
+from napari_psfit.plugin.layers.placement import movies_in
+from napari_psfit.plugin.layers.scatter import Scatter
+from napari_psfit.plugin.layers.source import source_of
+from napari_psfit.plugin.models import script
+from napari_psfit.plugin.models.draft import changed_keywords, parse_number
+from napari_psfit.plugin.models.markers import Drawn, choose
+from napari_psfit.plugin.models.result import Result, Version
+from napari_psfit.plugin.views import dialogs
+from napari_psfit.plugin.views.form import Form
+from napari_psfit.plugin.views.refine import CAMERAS, RefinePage
+
+_IPALM_SETTINGS = ("threshold", "frames", "region", "seed", "device", "threads")
+
+
+class DepthController:
+    def __init__(self, session: Session, page: RefinePage) -> None:
+        self._session, self._page = session, page
+        for button, action in (
+            (page.calibrate_astigmatism, self._calibrate_astigmatism),
+            (page.calibrate_ipalm, self._calibrate_ipalm),
+            (page.pick_ipalm, self._pick_ipalm),
+            (page.localize_ipalm, self._localize_ipalm),
+        ):
+            button.clicked.connect(session.guarded(action))
+        page.add_z.clicked.connect(session.with_table(self._add_z))
+        session.layers_changed.connect(self._list_layers)
+
+    def _list_layers(self) -> None:
+        images = reversed(movies_in(self._session.viewer))
+        options = [("choose…", None), *((layer.name, layer) for layer in images)]
+        self._page.astigmatism_form.set_options("stack", options)
+        for camera in CAMERAS:
+            self._page.scan_form.set_options(f"scan{camera}", options)
+            self._page.ipalm_form.set_options(f"movie{camera}", options)
+
+    def _calibrate_astigmatism(self) -> None:
+        form, draft = self._page.astigmatism_form, self._session.draft
+        if form["stack"] is None:
+            raise PsfitError("There is no bead stack: drop one on the viewer, and choose it above.")
+        calibrate = partial(
+            psfit.calibrate_astigmatism,
+            source_of(self._session.viewer, form["stack"]).movie(),
+            camera=draft.camera_of(form["stack"]),
+            device=draft.values["device"],
+            **_numbers(form, "focal_shift"),
+        )
+        self._calibrate(
+            "Astigmatism", calibrate, lambda path: draft.update({"z_calibration": path})
+        )
+
+    def _calibrate_ipalm(self) -> None:
+        form, draft = self._page.scan_form, self._session.draft
+        scans = _three_layers(form, "scan")
+        calibrate = partial(
+            psfit.calibrate_ipalm,
+            scans,
+            camera=[draft.camera_of(layer) for layer in scans],
+            device=draft.values["device"],
+            **_numbers(form, "wavelength_nm", "period_nm"),
+        )
+        self._calibrate("iPALM", calibrate, self._use_ipalm)
+
+    def _calibrate(
+        self, kind: str, calibrate: Callable[[], Any], use: Callable[[str], None]
+    ) -> None:
+        """A calibration always goes to a file, so that tables and scripts can name it."""
+
+        def make() -> Any:
+            calibration = calibrate()
+            calibration.save(path)
+            return calibration
+
+        def made(calibration: Any) -> None:
+            use(str(path))
+            self._session.say(f"{calibration} Saved to {path}.")
+
+        title = f"{kind} calibration"
+        if chosen := dialogs.ask_save(self._page, title, Path(kind.lower()), {".yaml": title}):
+            path = check_writable(chosen).absolute()
+            show_plot(self._session, self._page, title, ".yaml", make, made)
+
+    def _add_z(self, scatter: Scatter) -> None:
+        def added(scatter: Scatter) -> None:
+            scatter.restyle(colour_by="z")
+            scatter.set_3d(True)
+
+        if path := dialogs.ask_calibration(self._page):
+            step = partial(Version.processed, step="z", function="add_z", calibration=str(path))
+            apply_step(self._session, scatter, step, "Adding z", added)
+
+    def _pick_ipalm(self) -> None:
+        if path := dialogs.ask_calibration(self._page):
+            self._use_ipalm(str(path))
+
+    def _use_ipalm(self, path: str) -> None:
+        self._page.ipalm_form.set_values({"calibration": path})
+
+    def _localize_ipalm(self) -> None:
+        session, form = self._session, self._page.ipalm_form
+        movies = _three_layers(form, "movie")
+        if not form["calibration"].strip():
+            raise PsfitError("There is no iPALM calibration: make one above, or choose its file.")
+        settings = changed_keywords(session.draft.settings())
+        options = {
+            "calibration": form["calibration"].strip(),
+            "camera": [session.draft.camera_of(layer) for layer in movies],
+            **{name: settings[name] for name in _IPALM_SETTINGS if name in settings},
+        }
+
+        def work() -> Drawn:
+            code = script.call("localize_ipalm", ["movies"], options)
+            table = psfit.localize_ipalm(movies, **options)
+            return choose(Result(Version(table, (code,), layers=tuple(movies))), RUN_CAP)
+
+        def done(drawn: Drawn) -> None:
+            first = movies[0]
+            picture = PictureLayer(session.viewer, f"{first.name} picture", first, session.fail)
+            session.add_table(drawn, first, f"{first.name} localizations", picture)
+
+        session.work("Localizing", work, done)
+
+
+def _three_layers(form: Form, prefix: str) -> list[Any]:
+    layers = [form[f"{prefix}{camera}"] for camera in CAMERAS]
+    if len(set(layers) - {None}) < len(CAMERAS):
+        raise PsfitError(f"iPALM needs a {prefix} from each of three cameras: choose three layers.")
+    return layers
+
+
+def _numbers(form: Form, *optional: str) -> dict[str, Any]:
+    """The stage's step, which is needed, and those of the `optional` fields that are filled in."""
+    found = {name: parse_number(name, form[name]) for name in ("z_step_nm", *optional)}
+    if found["z_step_nm"] is None:
+        raise PsfitError("The stage step is blank: type the distance between the planes, in nm.")
+    return {name: value for name, value in found.items() if value is not None}

@@ -1,0 +1,75 @@
+"""The Filter tab: histograms of the whole table, and the ranges that the user drags on them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_psfit.plugin.controllers.session import Session
+from napari_psfit.plugin.models.quantities import FILTERS, NO_LIMITS, Limits
+from napari_psfit.plugin.models.result import Result, Version
+from napari_psfit.plugin.views.filters import FilterPage
+
+Histograms = dict[str, tuple[str, NDArray[Any], Limits]]
+
+_BINS = 90
+
+
+class FilterController:
+    def __init__(self, session: Session, page: FilterPage) -> None:
+        self._session, self._page = session, page
+        self._worker = session.worker()
+        self._version: Version | None = None
+        for name, view in page.ranges.items():
+            view.edited.connect(partial(self._on_edited, name))
+        page.clear.clicked.connect(session.guarded(lambda: self._set({})))
+        session.table_changed.connect(self._show)
+        self._show_histograms({})
+        self._show()
+
+    def _on_edited(self, name: str, limits: Limits) -> None:
+        if self._session.scatter is not None:
+            self._set({**self._session.scatter.result.filters, name: limits})
+
+    def _set(self, filters: dict[str, Limits]) -> None:
+        if (scatter := self._session.scatter) is not None:
+            active = {name: limits for name, limits in filters.items() if limits != NO_LIMITS}
+            scatter.set_result(replace(scatter.current(), filters=active))
+
+    def _show(self) -> None:
+        scatter = self._session.scatter
+        self._page.clear.setEnabled(scatter is not None and bool(scatter.result.filters))
+        if scatter is None:
+            self._worker.cancel()
+            self._version = None
+            self._show_histograms({})
+            self._page.note.say("Run a movie, or drop a table on the viewer.")
+            return
+        result = scatter.result
+        for name, view in self._page.ranges.items():
+            view.set_limits(result.filters.get(name, NO_LIMITS))
+        if result.version is not self._version:
+            self._version = result.version
+            self._worker.submit(lambda: _histograms(result), self._show_histograms)
+
+    def _show_histograms(self, histograms: Histograms) -> None:
+        self._page.note.say("" if histograms else "This table has no column to filter by.")
+        for name, view in self._page.ranges.items():
+            view.setVisible(name in histograms)
+            if name in histograms:
+                view.set_histogram(*histograms[name])
+
+
+def _histograms(result: Result) -> Histograms:
+    found = {}
+    for name in FILTERS:
+        if (quantity := result.quantities.get(name)) is not None:
+            span = result.range_of(name)
+            counts, _ = np.histogram(quantity.sample(result.version.table), _BINS, span)
+            title = name if name == "z" else name.capitalize()
+            found[name] = (f"{title} ({quantity.unit})" if quantity.unit else title, counts, span)
+    return found

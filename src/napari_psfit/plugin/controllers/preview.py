@@ -1,0 +1,116 @@
+"""The live preview: the current frame's detections and fits."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from napari_psfit.errors import PsfitError
+from napari_psfit.plugin.background import Debounced
+from napari_psfit.plugin.controllers.session import Session, explain
+from napari_psfit.plugin.layers.overlays import PreviewMarks
+from napari_psfit.plugin.layers.source import Source
+from napari_psfit.plugin.views.localize import LocalizePage
+from napari_psfit.settings import Settings
+
+PREPARING = "Measuring the movie. The first use also compiles the fits, for up to half a minute…"
+
+
+class PreviewController:
+    def __init__(self, session: Session, page: LocalizePage) -> None:
+        self._session, self._page = session, page
+        self._marks = PreviewMarks(session.viewer)
+        self._worker = session.worker(self._fail)
+        self._say_if_slow = Debounced(self._say_preparing, 300)
+        self._surveyed: tuple[Any, Any] = (None, None)  # what a survey depends on, and that survey
+        self._movie: Any | None = None
+
+        page.preview.setChecked(True)
+        page.preview.toggled.connect(self._on_toggled)
+        self._marks.deleted.connect(lambda: page.preview.setChecked(False))
+        session.draft.changed.connect(self._on_settings)
+        session.connections.add(self._refresh, session.viewer.dims.events.point)
+        session.table_changed.connect(self._on_table)
+        session.closing.connect(self._close)
+
+    @property
+    def busy(self) -> bool:
+        return self._worker.busy
+
+    def _on_toggled(self, on: bool) -> None:
+        if on:
+            self._session.hide_tables()  # they cover the raw frame
+            self._surveyed = (None, None)
+            self._refresh()
+        else:
+            self._clear("")
+
+    def _on_table(self) -> None:
+        scatter = self._session.scatter
+        if (
+            scatter is not None and scatter.layer.visible
+        ):  # the marks would be lost among its points
+            self._page.preview.setChecked(False)
+
+    def _on_settings(self) -> None:
+        if self._session.movie is not self._movie:
+            self._movie = self._session.movie
+            self._clear("")
+        self._refresh()
+
+    def _refresh(self) -> None:
+        if not self._page.preview.isChecked():
+            return
+        try:
+            source, settings = self._session.source(), self._session.draft.settings()
+        except PsfitError as error:
+            self._clear(str(error), is_error=self._session.movie is not None)
+            return
+        key = (id(source.layer.data), source.index, source.stack.camera, *_survey_inputs(settings))
+        if not self._worker.busy:
+            self._say_if_slow()
+        self._worker.submit(lambda: self._fit(source, settings, key), self._show)
+
+    def _fit(self, source: Source, settings: Settings, key: Any) -> tuple[Any, ...]:
+        from napari_psfit.job import Job
+
+        known_key, survey = self._surveyed
+        job = Job(source.movie(), settings, survey if known_key == key else None)
+        self._surveyed = (key, job.survey)
+        return source, job, *job.preview(min(source.frame, len(job.movie) - 1))
+
+    def _show(self, outcome: tuple[Source, Any, NDArray[Any], pd.DataFrame]) -> None:
+        source, job, detections, fits = outcome
+        self._say_if_slow.cancel()
+        if source.layer in self._session.viewer.layers:
+            self._marks.show(source.layer, detections, fits, job.survey.box)
+            self._page.preview_note.say(f"{len(detections):,} detected, {len(fits):,} fitted")
+            self._session.surveyed.emit(source, job)
+
+    def _say_preparing(self) -> None:
+        self._page.preview_note.say(PREPARING)
+
+    def _fail(self, error: Exception) -> None:
+        self._say_if_slow.cancel()
+        self._marks.hide()
+        self._page.preview_note.say(explain(error), is_error=True)
+
+    def _clear(self, words: str, is_error: bool = False) -> None:
+        self._worker.cancel()
+        self._say_if_slow.cancel()
+        self._marks.hide()
+        self._page.preview_note.say(words, is_error)
+
+    def _close(self) -> None:
+        self._say_if_slow.cancel()
+        self._marks.deleted.disconnect()
+        self._marks.close()
+
+
+def _survey_inputs(settings: Settings) -> tuple[Any, ...]:
+    path = Path(settings.z_calibration or "")
+    calibration = (path, path.stat().st_mtime) if path.is_file() else path  # it may be made anew
+    return settings.camera, settings.box, settings.psf_sigma, calibration

@@ -1,0 +1,148 @@
+"""The Run button: progress, the growing picture, cancelling, and the layers at the end."""
+
+from __future__ import annotations
+
+import time
+from datetime import timedelta
+from typing import Any
+
+from qtpy.QtCore import QTimer
+
+from napari_psfit.plugin.background import Latest
+from napari_psfit.plugin.controllers.preview import PREPARING
+from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
+from napari_psfit.plugin.layers.follow import is_open
+from napari_psfit.plugin.layers.picture import PictureLayer
+from napari_psfit.plugin.layers.placement import calibrate
+from napari_psfit.plugin.models import memory
+from napari_psfit.plugin.models.markers import Drawn, choose
+from napari_psfit.plugin.models.result import Result
+from napari_psfit.plugin.models.run import Run
+from napari_psfit.plugin.views.localize import LocalizePage
+
+_TICK_MS = 100
+_ROWS_A_SECOND = 500_000  # pictures come seldom enough to cost the fits about a tenth of their time
+
+
+class RunController:
+    def __init__(self, session: Session, page: LocalizePage) -> None:
+        self._session = session
+        self._page: LocalizePage | None = page  # None once the widget has closed
+        self._run: Run | None = None
+        self._picture: PictureLayer | None = None
+        self._next_picture_at = 0.0
+        self._worker = Latest()
+        self._timer = QTimer(page)
+        self._timer.timeout.connect(self._tick)
+        page.run.clicked.connect(session.guarded(self._on_button))
+        session.layers_changed.connect(self._on_layers)
+        session.closing.connect(self._close)
+
+    @property
+    def busy(self) -> bool:
+        return self._run is not None
+
+    def start(self) -> None:
+        session = self._session
+        run = Run(session.source(), session.draft.settings())
+        memory.remember(run.settings)
+        self._run, self._picture = run, None
+        self._worker = Latest(self._end)  # a new one, for a cancelled run may still be winding down
+        self._worker.submit(run.work, self._end)
+        session.say("")
+        if self._page is not None:
+            self._page.preview.setChecked(False)
+            self._page.show_progress("Starting…", 0, 0)
+            self._timer.start(_TICK_MS)
+
+    def cancel(self) -> None:
+        """End now with the chunks that are in, whatever the thread is in the middle of."""
+        if self._run is not None and not self._run.is_cancelled:
+            self._end(None)
+
+    def _on_button(self) -> None:
+        self.cancel() if self.busy else self.start()
+
+    def _on_layers(self) -> None:
+        if self._run is not None and self._run.source.layer not in self._session.viewer.layers:
+            self.cancel()
+
+    def _tick(self) -> None:
+        run, page = self._run, self._page
+        if run is None or page is None:
+            return
+        if not is_open(self._session.viewer):
+            self.cancel()
+        elif not run.chunks:
+            page.show_progress(PREPARING if run.seconds > 0.3 else "Starting…", 0, 0)
+        else:
+            done, total, rate = run.frames_done, len(run.job.frames), run.frames_a_second()
+            left = timedelta(seconds=round((total - done) / rate))
+            speed = f"{rate:,.0f}" if rate > 10 else f"{rate:.2g}"
+            words = f"{run.rows:,} localizations, {speed} frames/s, {left} left"
+            page.show_progress(words, done, total)
+            self._grow_picture(run)
+
+    def _grow_picture(self, run: Run) -> None:
+        picture = self._picture or self._open_picture(run)
+        if not picture.is_closed and not picture.busy and time.monotonic() > self._next_picture_at:
+            self._next_picture_at = time.monotonic() + 0.4 + run.rows / _ROWS_A_SECOND
+            picture.set_table(run.field(), run.positions)
+
+    def _open_picture(self, run: Run) -> PictureLayer:
+        session, movie = self._session, run.source.layer
+        session.hide_tables()
+        session.surveyed.emit(run.source, run.job)
+        if movie in session.viewer.layers:
+            session.say(calibrate(session.viewer, movie, run.job.survey.camera.pixel_size_nm))
+        self._picture = PictureLayer(session.viewer, f"{movie.name} picture", movie, session.fail)
+        self._next_picture_at = 0.0
+        return self._picture
+
+    def _end(self, error: Exception | None) -> None:
+        run = self._run
+        if run is None:
+            return
+        run.is_cancelled, chunks = True, run.chunks[:]
+        self._worker.cancel()
+        if self._page is not None:
+            self._timer.stop()
+        problem = "" if error is None else explain(error)
+        if not chunks:
+            self._finish(problem or "Cancelled before any frame was done.", bool(problem))
+            return
+        self._worker = Latest(lambda error: self._finish(explain(error), True))
+        self._worker.submit(
+            lambda: choose(Result(run.version(chunks)), RUN_CAP),
+            lambda drawn: self._deliver(run, drawn, problem),
+        )
+
+    def _deliver(self, run: Run, drawn: Drawn, problem: str) -> None:
+        session, movie = self._session, run.source.layer
+        try:
+            if is_open(session.viewer):
+                picture = self._picture or self._open_picture(run)
+                session.add_table(drawn, movie, f"{movie.name} localizations", picture)
+        finally:
+            self._finish(f"{problem} {_summary(run, drawn.result.version)}".strip(), bool(problem))
+
+    def _finish(self, words: str, is_error: bool) -> None:
+        self._run = self._picture = None
+        if self._page is not None:
+            self._page.show_idle(words, is_error)
+
+    def _close(self) -> None:
+        self._page = None
+        self.cancel()
+
+
+def _summary(run: Run, version: Any) -> str:
+    frames, wanted = len(version.job.frames), len(run.job.frames)
+    part = (
+        f"{frames:,} frames" if frames == wanted else f"the first {frames:,} of {wanted:,} frames"
+    )
+    words = f"{len(version.base):,} localizations from {part} in {run.seconds:.1f} s."
+    if rejected := {why: n for why, n in version.base.attrs["rejected"].items() if n}:
+        reasons = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in rejected.items())
+        words += f" Rejected: {reasons}."
+    return words if len(version.base) else f"{words} Try a lower threshold, with Preview on."

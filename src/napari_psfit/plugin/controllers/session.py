@@ -1,0 +1,182 @@
+"""What the controllers share: the viewer, the chosen movie and table, and the line for news."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from psygnal import Signal
+
+from napari_psfit.errors import PsfitError
+from napari_psfit.plugin.background import Latest
+from napari_psfit.plugin.layers.follow import Connections, is_open
+from napari_psfit.plugin.layers.picture import PictureLayer
+from napari_psfit.plugin.layers.scatter import Scatter, scatter_of
+from napari_psfit.plugin.layers.source import Source, source_of
+from napari_psfit.plugin.models.draft import Draft
+from napari_psfit.plugin.models.markers import Drawn, Style
+from napari_psfit.plugin.points import add_scatter, default_style, watch
+
+T = TypeVar("T")
+
+RUN_CAP = 40_000
+"""Fewer points than `show` draws, so that they arrive without halting the window."""
+
+
+def explain(error: Exception) -> str:
+    """One sentence for the user. The traceback of an error that is no fault of theirs is logged."""
+    if isinstance(error, PsfitError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory: close other layers, or work on fewer frames."
+    logging.getLogger("napari_psfit").error("Unexpected error", exc_info=error)
+    return f"{type(error).__name__}: {error}. Please report this, with napari's log."
+
+
+class Session:
+    said = Signal(str, bool)  # the words, and whether they are an error
+    layers_changed = Signal()
+    table_changed = Signal()  # another table was chosen, or its rows or filters changed
+    drawing_changed = Signal()
+    task_changed = Signal()
+    surveyed = Signal(object, object)  # a Source and its Job
+    closing = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        self.viewer = viewer
+        self.draft = Draft()
+        self.movie: Any | None = None
+        self.scatter: Scatter | None = None
+        self.task = ""  # the slow step under way, if any
+        self.task_can_stop = True
+        self.connections = Connections()
+        self._tasks = Latest()
+        self._workers: list[Latest] = []
+
+    def start(self) -> None:
+        """Once the controllers listen, tell them of the viewer's layers, now and as they change."""
+        watch(self.viewer)
+        events = self.viewer.layers.events
+        self.connections.add(self._on_layers, events.inserted, events.removed, events.renamed)
+        self._on_layers()
+
+    def _on_layers(self) -> None:
+        self.layers_changed.emit()
+
+    def source(self) -> Source:
+        return source_of(self.viewer, self.movie)
+
+    def scatters(self) -> list[Scatter]:
+        return [scatter for layer in reversed(self.viewer.layers) if (scatter := scatter_of(layer))]
+
+    def choose_movie(self, layer: Any | None) -> None:
+        if layer is not self.movie:
+            self.movie = layer
+            self.draft.switch_to(layer)
+
+    def choose_table(self, scatter: Scatter | None) -> None:
+        if scatter is self.scatter:
+            return
+        if self.scatter is not None:
+            self.scatter.result_changed.disconnect(self.table_changed)
+            self.scatter.changed.disconnect(self.drawing_changed)
+        self.scatter = scatter
+        if scatter is not None:
+            scatter.result_changed.connect(self.table_changed)
+            scatter.changed.connect(self.drawing_changed)
+        self.table_changed.emit()
+        self.drawing_changed.emit()
+
+    def add_table(self, drawn: Drawn, image: Any, name: str, picture: PictureLayer | None) -> None:
+        """Show a new result, in place of the others but without removing them."""
+        self.hide_tables()
+        style = Style(colour_by=default_style(drawn.result).colour_by, cap=RUN_CAP)
+        scatter = add_scatter(self.viewer, drawn, style, image, name)
+        if picture is not None and not picture.is_closed:
+            scatter.set_picture(picture)
+        scatter.set_visible(True)
+        scatter.redraw()
+        self.choose_table(scatter)
+
+    def hide_tables(self) -> None:
+        for scatter in self.scatters():
+            if scatter.layer.ndim == 3:
+                scatter.set_3d(False)
+            scatter.set_visible(False)
+
+    def suggest_file(self) -> Path:
+        """A name after the table's, beside its movie."""
+        source = (
+            None if self.scatter is None else self.scatter.result.version.base.attrs.get("source")
+        )
+        name = "psfit" if self.scatter is None else self.scatter.layer.name
+        stem = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
+        return (Path(source).parent if isinstance(source, str) else Path()) / stem
+
+    def say(self, words: str) -> None:
+        self.said.emit(words, False)
+
+    def fail(self, error: Exception) -> None:
+        self.said.emit(explain(error), True)
+
+    def guarded(self, action: Callable[[], None]) -> Callable[..., None]:
+        """`action` as a slot that reports its errors on the line for news."""
+
+        def slot(*_: Any) -> None:
+            try:
+                action()
+            except Exception as error:
+                self.fail(error)
+
+        return slot
+
+    def with_table(self, action: Callable[[Scatter], None]) -> Callable[..., None]:
+        """A guarded slot that calls `action` on the chosen table."""
+        return self.guarded(lambda: None if self.scatter is None else action(self.scatter))
+
+    def worker(self, failed: Callable[[Exception], None] | None = None) -> Latest:
+        """A `Latest` that falls silent when the widget closes."""
+        self._workers.append(Latest(failed or self.fail))
+        return self._workers[-1]
+
+    def work(
+        self, label: str, task: Callable[[], T], done: Callable[[T], None], *, writes: bool = False
+    ) -> None:
+        """Do one slow step in the background, under a moving bar."""
+
+        def failed(error: Exception) -> None:
+            self.stop_task()
+            self.fail(error)
+
+        def finished(outcome: T) -> None:
+            self.stop_task()
+            if is_open(self.viewer):
+                self.guarded(lambda: done(outcome))()
+
+        if self.task:
+            raise PsfitError(f"Still at work ({self.task}): wait for it to end.")
+        self.task, self._tasks = label, Latest(failed, must_finish=writes)
+        self.task_can_stop = not writes
+        self.say("")
+        self.task_changed.emit()
+        self._tasks.submit(task, finished)
+
+    def stop_task(self) -> None:
+        self._tasks.cancel()
+        self.task = ""
+        self.task_changed.emit()
+
+    def close(self) -> None:
+        """Let go of the panels, which Qt is deleting. The tables' layers live on."""
+        for signal in (self.said, self.layers_changed, self.table_changed, self.drawing_changed):
+            signal.disconnect()
+        for signal in (self.task_changed, self.surveyed, self.draft.changed):
+            signal.disconnect()
+        self.connections.cut()
+        self.choose_table(None)
+        for worker in (self._tasks, *self._workers):
+            worker.cancel()
+        self.closing.emit()
+        self.closing.disconnect()

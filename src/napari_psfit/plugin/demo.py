@@ -1,0 +1,24 @@
+"""The window of ``psfit demo``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import napari
+
+from napari_psfit.plugin.background import post
+
+
+def open_demo(viewer: Any) -> Any:
+    """Load the sample into `viewer` and start the widget on it. Returns the widget."""
+    viewer.open_sample("napari-psfit", "blinking")
+    viewer.canvas.overlays.scale_bar.visible = True
+    _, widget = viewer.window.add_plugin_dock_widget("napari-psfit", "Localize")
+    post(viewer.reset_view)  # once the dock has taken its room
+    widget.runner.start()
+    return widget
+
+
+def run_demo() -> None:
+    open_demo(napari.Viewer(title="PSFIT demo"))
+    napari.run()

@@ -1,0 +1,146 @@
+"""The two layers that help to set up a run: the preview's marks and the region's rectangle."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from napari.layers import Points, Shapes
+from numpy.typing import NDArray
+from psygnal import Signal
+
+from napari_psfit.plugin.background import post
+from napari_psfit.plugin.layers import follow
+from napari_psfit.plugin.layers.placement import HELPER, placement_of
+
+Bounds = tuple[int, int, int, int]
+
+_YELLOW, _RED, _CLEAR = (1, 0.85, 0, 1), (1, 0.15, 0.15, 1), (0, 0, 0, 0)
+
+
+class _Overlay:
+    """At most one layer, which lies on the movie and comes back if needed after deletion."""
+
+    deleted = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        self.viewer = viewer
+        self.layer: Any | None = None
+        self._image: Any | None = None
+        self._connections, self._following = follow.Connections(), follow.Connections()
+        self._connections.add(self._on_removed, viewer.layers.events.removed)
+
+    def remove(self) -> None:
+        layer, self.layer = self.layer, None
+        if layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+    def close(self) -> None:
+        self._connections.cut()
+        self._following.cut()
+        if follow.is_open(self.viewer):
+            self.remove()
+
+    def _lie_on(self, image: Any) -> Any:
+        """The layer, made if need be, above `image` and in its place."""
+        layers = self.viewer.layers
+        if image is not self._image:
+            self._image = image
+            self._following.cut()
+            self._following.add(self._place, *follow.transform_events(image))
+        if self.layer is None:
+            self.layer = self._make(metadata={HELPER: True}, **placement_of(image).keywords())
+            with follow.same_selection(self.viewer):
+                self.viewer.add_layer(self.layer)
+        elif layers.index(self.layer) < layers.index(image):
+            layers.move(layers.index(self.layer), len(layers))
+        self._place()
+        return self.layer
+
+    def _make(self, **keywords: Any) -> Any:
+        raise NotImplementedError
+
+    def _place(self) -> None:
+        if self.layer is not None:
+            placement_of(self._image).apply(self.layer)
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self.layer:
+            self.layer = None
+            self.deleted.emit()
+        elif event.value is self._image and self.layer is not None:
+            self.layer.visible = False
+
+
+class PreviewMarks(_Overlay):
+    def show(self, image: Any, detections: NDArray[Any], fits: pd.DataFrame, box: int) -> None:
+        layer, counts = self._lie_on(image), [len(detections), len(fits)]
+        with follow.one_redraw(layer):
+            follow.set_points(layer, np.concatenate([detections, fits[["y", "x"]].to_numpy(float)]))
+            if len(layer.data):
+                layer.symbol = np.repeat(["square", "cross"], counts)
+                layer.size = np.repeat([box, box / 6], counts)
+                layer.face_color = np.repeat([_CLEAR, _RED], counts, axis=0)
+                layer.border_color = np.repeat([_YELLOW, _CLEAR], counts, axis=0)
+                layer.border_width = np.repeat([0.03, 0], counts)
+        layer.editable, layer.visible = False, True
+
+    def hide(self) -> None:
+        """Not `remove`: napari then collects garbage, which halts the window."""
+        if self.layer is not None:
+            self.layer.visible = False
+
+    def _make(self, **keywords: Any) -> Any:
+        return Points(ndim=2, name="PSFIT preview", **keywords)
+
+
+class RegionRectangle(_Overlay):
+    drawn = Signal(object)  # Bounds, or None
+
+    def start_drawing(self, image: Any) -> None:
+        layer = self._lie_on(image)
+        self.viewer.layers.selection.active = layer
+        layer.visible, layer.mode = True, "add_rectangle"
+
+    def show(self, image: Any | None, bounds: Bounds | None) -> None:
+        if image is None or bounds is None:
+            if self.layer is not None and len(self.layer.data):
+                self._set([])
+        elif bounds != self._bounds() or image is not self._image:
+            self._lie_on(image).visible = True
+            top, bottom, left, right = np.array(bounds) - 0.5
+            self._set([np.array([(top, left), (top, right), (bottom, right), (bottom, left)])])
+
+    def _make(self, **keywords: Any) -> Any:
+        look = {"edge_color": "lime", "face_color": "transparent", "edge_width": 0.4}
+        layer = Shapes(ndim=2, name="PSFIT region", **look, **keywords)
+        self._connections.add(self._on_data, layer.events.data)
+        return layer
+
+    def _set(self, rectangles: list[NDArray[Any]]) -> None:
+        if self.layer is not None:
+            with self.layer.events.data.blocker(self._on_data):
+                self.layer.data = rectangles
+
+    def _bounds(self) -> Bounds | None:
+        """The whole pixels whose centres lie inside the newest shape's bounding box."""
+        if self.layer is None or self._image is None or not len(self.layer.data):
+            return None
+        corners, shape = self.layer.data[-1], self._image.level_shapes[0][-2:]
+        start = np.clip(np.ceil(corners.min(axis=0)), 0, shape).astype(int).tolist()
+        stop = np.clip(np.floor(corners.max(axis=0)) + 1, 0, shape).astype(int).tolist()
+        is_empty = start[0] >= stop[0] or start[1] >= stop[1]
+        return None if is_empty else (start[0], stop[0], start[1], stop[1])
+
+    def _on_data(self, event: Any) -> None:
+        if event.action in ("added", "changed", "removed"):
+            post(self._settle)  # napari is still in the middle of the user's drag
+
+    def _settle(self) -> None:
+        if self.layer is not None:
+            if len(self.layer.data) > 1:
+                self._set(self.layer.data[-1:])
+            if self.layer.mode == "add_rectangle":
+                self.layer.mode = "select"
+            self.drawn.emit(self._bounds())

@@ -1,0 +1,41 @@
+"""The movie that an Image layer and the viewer's sliders point at."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies import Movie, Stack, as_stack, axes_to_pick
+from napari_psfit.plugin.layers.placement import to_data
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    layer: Any
+    stack: Stack
+    index: dict[str, int]  # on the axes, such as channel, that do not count the frames
+    frame: int
+
+    def movie(self) -> Movie:
+        return Movie(self.stack, self.index)
+
+    @property
+    def path(self) -> str | None:
+        """The file, if the layer is known to hold just what is in it."""
+        return None if self.stack.path is None else str(self.stack.path)
+
+
+def source_of(viewer: Any, layer: Any | None) -> Source:
+    if layer is None:
+        raise PsfitError("There is no movie: drop one on the viewer, or try File > Open Sample.")
+    stack = as_stack(layer)
+    if stack.shape != tuple(layer.level_shapes[0]):
+        raise PsfitError(f"The last axes of {layer.name!r} are not y and x: transpose its data.")
+    position = to_data(viewer, layer, viewer.dims.point)
+    places = {
+        axis: min(max(round(at), 0), length - 1)
+        for axis, length, at in zip(stack.axes[:-2], stack.shape, position, strict=False)
+    }
+    index = {axis: places.pop(axis) for axis in axes_to_pick(stack)}
+    return Source(layer, stack, index, max(places.values(), default=0))  # the rest are at 0

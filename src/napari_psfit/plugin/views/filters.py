@@ -1,0 +1,116 @@
+"""The Filter tab: a histogram with a draggable range for each quantity."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qtpy.QtCore import QRectF, Qt, Signal
+from qtpy.QtGui import QColor, QPainter
+from qtpy.QtWidgets import QLabel, QLineEdit, QVBoxLayout, QWidget
+from superqt import QRangeSlider
+
+from napari_psfit.plugin.models.quantities import FILTERS, NO_LIMITS, Limits
+from napari_psfit.plugin.views.form import Note, Page, button, row
+
+_STEPS = 500
+_HANDLE = 8  # half its width: the slider's ends lie this far inside its edges
+
+
+class Bars(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setFixedHeight(40)
+        self.counts: NDArray[Any] = np.zeros(1)
+        self.kept = (0.0, 1.0)  # as fractions of the width
+
+    def paintEvent(self, event: Any) -> None:
+        painter = QPainter(self)
+        step = (self.width() - 2 * _HANDLE) / len(self.counts)
+        for index, count in enumerate(self.counts):
+            is_kept = self.kept[0] <= (index + 0.5) / len(self.counts) <= self.kept[1]
+            height = math.ceil(self.height() * count / max(self.counts.max(), 1))
+            bar = QRectF(_HANDLE + index * step, self.height() - height, step, height)
+            painter.fillRect(bar, QColor(58, 150, 221) if is_kept else QColor(128, 128, 128, 90))
+
+
+class RangeFilter(QWidget):
+    """A handle at its end, like a blank box, sets no limit: the outliers beyond it stay."""
+
+    edited = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.limits: Limits = NO_LIMITS
+        self._span: Limits = (0.0, 1.0)
+        self._title, self._bars = QLabel(), Bars()
+        self.slider = QRangeSlider(Qt.Orientation.Horizontal)
+        self.slider.setRange(0, _STEPS)
+        self.slider.setToolTip("Drag the ends. Rows outside are hidden, never deleted.")
+        self.slider.valueChanged.connect(self._on_drag)
+        self.boxes = QLineEdit(), QLineEdit()
+        for box, side in zip(self.boxes, ("lowest", "highest"), strict=True):
+            box.setFixedWidth(72)
+            box.setToolTip(f"The {side} value to keep. Blank sets no limit.")
+            box.editingFinished.connect(self._on_typed)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(0)
+        header = row(self._title, self.boxes[0], QLabel("to"), self.boxes[1], stretch=0)
+        for part in (header, self._bars, self.slider):
+            layout.addWidget(part)
+
+    def set_histogram(self, title: str, counts: NDArray[Any], span: Limits) -> None:
+        self._title.setText(title)
+        self._bars.counts, self._span = counts, span
+        for box, end in zip(self.boxes, span, strict=True):
+            box.setPlaceholderText(f"{self._rounded(end):g}")
+        self.set_limits(self.limits)
+
+    def set_limits(self, limits: Limits) -> None:
+        self.limits = limits
+        low, high = self._bars.kept = tuple(np.interp(limits, self._span, (0, 1)))
+        self._bars.update()
+        self.slider.blockSignals(True)
+        self.slider.setValue((round(low * _STEPS), round(high * _STEPS)))
+        self.slider.blockSignals(False)
+        for box, limit in zip(self.boxes, limits, strict=True):
+            box.setText(f"{limit:.12g}" if math.isfinite(limit) else "")
+
+    def _on_drag(self, steps: tuple[int, int]) -> None:
+        before = np.rint(np.array(self._bars.kept) * _STEPS)
+        limits = list(self.limits)
+        for side, end in enumerate((0, _STEPS)):
+            if steps[side] != before[side]:  # the other may have been typed, and more finely
+                value = self._rounded(float(np.interp(steps[side], (0, _STEPS), self._span)))
+                limits[side] = NO_LIMITS[side] if steps[side] == end else value
+        self._change((limits[0], limits[1]))
+
+    def _on_typed(self) -> None:
+        try:
+            low, high = (float(b.text() or e) for b, e in zip(self.boxes, NO_LIMITS, strict=True))
+        except ValueError:
+            low, high = self.limits
+        is_range = low <= high and low < math.inf and high > -math.inf
+        self._change((low, high) if is_range else self.limits)
+
+    def _change(self, limits: Limits) -> None:
+        is_new = limits != self.limits
+        self.set_limits(limits)
+        if is_new:
+            self.edited.emit(limits)
+
+    def _rounded(self, value: float) -> float:
+        step = (self._span[1] - self._span[0]) / _STEPS
+        return round(value, -math.floor(math.log10(step)))
+
+
+class FilterPage(Page):
+    def __init__(self) -> None:
+        super().__init__()
+        self.ranges = {name: RangeFilter() for name in FILTERS}
+        self.note = Note()
+        self.clear = button("Clear filters", "Bring back every row.")
+        self.arrange([self.note, *self.ranges.values()], [self.clear])

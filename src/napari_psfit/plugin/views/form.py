@@ -1,0 +1,194 @@
+"""The pieces that every panel is made of."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from magicgui import widgets
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtGui import QIcon
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFormLayout,
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QScrollArea,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
+
+_LABEL_WIDTH = 165
+
+
+def text(name: str, label: str, tooltip: str, blank: str = "auto") -> Any:
+    """A field that may stay empty, and then shows `blank`."""
+    field = widgets.LineEdit(name=name, label=label, tooltip=tooltip)
+    field.native.setPlaceholderText(blank)
+    return field
+
+
+def choice(name: str, label: str, tooltip: str, options: Iterable[Any] = ()) -> Any:
+    field = widgets.ComboBox(name=name, label=label, tooltip=tooltip, choices=list(options))
+    field.native.setSizeAdjustPolicy(
+        QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+    )
+    return field
+
+
+def number(name: str, label: str, tooltip: str, value: float, **options: Any) -> Any:
+    kind = widgets.SpinBox if isinstance(value, int) else widgets.FloatSpinBox
+    field = kind(value=value, name=name, label=label, tooltip=tooltip, **options)
+    field.native.setKeyboardTracking(False)
+    return field
+
+
+def check(name: str, label: str, tooltip: str) -> Any:
+    field = widgets.CheckBox(name=name, label=label, tooltip=tooltip)
+    field.native.setText("")  # the form shows the label
+    return field
+
+
+class Form(QWidget):
+    """Labelled magicgui fields, read and set by name. Only the user's changes emit `edited`."""
+
+    edited = Signal(str, object)
+
+    def __init__(self, *fields: Any) -> None:
+        super().__init__()
+        self.fields = {field.name: field for field in fields}
+        self._labels = {}
+        layout = QFormLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setVerticalSpacing(4)
+        layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        for field in fields:
+            label = self._labels[field.name] = QLabel(field.label)
+            label.setMinimumWidth(_LABEL_WIDTH)
+            for widget in (label, field.native):
+                widget.setToolTip(_wrapped(field.tooltip))
+            field.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            field.changed.connect(lambda value, name=field.name: self.edited.emit(name, value))
+            layout.addRow(label, field.native)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.fields[name].value
+
+    def set_values(self, values: Mapping[str, Any]) -> None:
+        for name in self.fields.keys() & values.keys():
+            if self[name] != values[name]:
+                with self.fields[name].changed.blocked():
+                    self.fields[name].value = values[name]
+
+    def set_options(self, name: str, options: Iterable[Any]) -> None:
+        """Give a choice new (label, value) options. It keeps its value if that is among them."""
+        field, options = self.fields[name], list(options)
+        value = field.value
+        with field.changed.blocked():
+            field.choices = []  # or magicgui would match the options by their labels
+            field.choices = options
+            if value in field.choices:
+                field.value = value
+
+    def show_row(self, name: str, visible: bool) -> None:
+        self._labels[name].setVisible(visible)
+        self.fields[name].native.setVisible(visible)
+
+
+class Note(QLabel):
+    """Wrapped plain text that takes no room when empty."""
+
+    def __init__(self, words: str = "") -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(True)
+        self.setMinimumWidth(1)  # or a long path would widen the dock
+        self.setText(words)
+        if not words:
+            self.hide()
+
+    def say(self, words: str, is_error: bool = False) -> None:
+        style = "border-left: 3px solid #e0503c; padding-left: 4px" if is_error else ""
+        if style != self.styleSheet():
+            self.setStyleSheet(style)
+        self.setText(words)
+        self.setVisible(bool(words))
+
+
+def button(label: str, tooltip: str) -> QPushButton:
+    made = QPushButton(label)
+    made.setToolTip(_wrapped(tooltip))
+    return made
+
+
+def heading(words: str) -> QLabel:
+    label = QLabel(words)
+    label.setStyleSheet("font-weight: bold; padding-top: 4px")
+    return label
+
+
+def row(*parts: QWidget, stretch: int | None = None) -> QWidget:
+    """`parts` side by side. The one at `stretch` takes the spare room."""
+    made = _holding(QHBoxLayout(), parts)
+    if stretch is not None:
+        made.layout().setStretch(stretch, 1)
+    return made
+
+
+def column(*parts: QWidget) -> QWidget:
+    return _holding(QVBoxLayout(), parts)
+
+
+def fold(title: str, *parts: QWidget) -> QCollapsible:
+    # Arrows as text take the theme's colour, which superqt's icons do not.
+    made = QCollapsible(f"▸  {title}", expandedIcon=QIcon(), collapsedIcon=QIcon())
+    made.toggled.connect(lambda is_open: made.setText(f"{'▾' if is_open else '▸'}  {title}"))
+    made.layout().setSpacing(0)
+    made.layout().setContentsMargins(0, 0, 0, 0)
+    made.content().layout().setContentsMargins(0, 2, 0, 4)
+    made.setDuration(0)
+    for part in parts:
+        made.addWidget(part)
+    return made
+
+
+class Page(QWidget):
+    """A tab: parts that scroll if the screen is short, above parts that stay put."""
+
+    def arrange(self, parts: Iterable[QWidget], pinned: Iterable[QWidget] = ()) -> None:
+        content = column(*parts)
+        content.layout().addStretch()
+        scroll = QScrollArea()
+        scroll.setWidget(content)
+        scroll.setWidgetResizable(True)
+        scroll.setFrameShape(QFrame.Shape.NoFrame)
+        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 6, 6, 6)
+        layout.setSpacing(4)
+        layout.addWidget(scroll, 1)
+        for part in pinned:
+            layout.addWidget(part)
+
+
+def _holding(layout: QLayout, parts: Iterable[QWidget]) -> QWidget:
+    made = QWidget()
+    made.setLayout(layout)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for part in parts:
+        layout.addWidget(part)
+    return made
+
+
+def _wrapped(tooltip: str) -> str:
+    return (
+        tooltip if tooltip.startswith("<p>") else f"<p>{html.escape(tooltip)}</p>"
+    )  # Qt wraps rich text only

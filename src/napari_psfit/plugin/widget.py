@@ -1,0 +1,66 @@
+"""The dock widget: four tabs and a footer, each joined to the session by its controllers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import napari
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QTabWidget, QVBoxLayout, QWidget
+
+from napari_psfit.plugin.controllers.depth import DepthController
+from napari_psfit.plugin.controllers.devices import DeviceController
+from napari_psfit.plugin.controllers.display import DisplayController
+from napari_psfit.plugin.controllers.filters import FilterController
+from napari_psfit.plugin.controllers.preview import PreviewController
+from napari_psfit.plugin.controllers.refine import RefineController
+from napari_psfit.plugin.controllers.run import RunController
+from napari_psfit.plugin.controllers.session import Session
+from napari_psfit.plugin.controllers.settings import SettingsController
+from napari_psfit.plugin.controllers.spot import SpotController
+from napari_psfit.plugin.controllers.tables import TablesController
+from napari_psfit.plugin.points import unwrapped
+from napari_psfit.plugin.views.display import DisplayPage
+from napari_psfit.plugin.views.filters import FilterPage
+from napari_psfit.plugin.views.footer import Footer
+from napari_psfit.plugin.views.localize import LocalizePage
+from napari_psfit.plugin.views.refine import RefinePage
+
+
+class PsfitWidget(QWidget):
+    """Localize a movie, look at the result, refine it and keep it."""
+
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__()
+        self.localize, self.display = LocalizePage(), DisplayPage()
+        self.filters, self.refine, self.footer = FilterPage(), RefinePage(), Footer()
+        self.tabs = QTabWidget()
+        pages = (self.localize, self.display, self.filters, self.refine)
+        for page, title in zip(pages, ("Localize", "View", "Filter", "Refine"), strict=True):
+            self.tabs.addTab(page, title)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(2, 2, 2, 4)
+        layout.addWidget(self.tabs, 1)
+        layout.addWidget(self.footer)
+
+        session = self.session = Session(unwrapped(napari_viewer))
+        self.runner = RunController(session, self.localize)
+        self.preview = PreviewController(session, self.localize)
+        self.spots = SpotController(session, self.display, self._reveal_spot)
+        self._controllers: list[Any] = [
+            SettingsController(session, self.localize),
+            DeviceController(session, self.localize),
+            DisplayController(session, self.display),
+            FilterController(session, self.filters),
+            RefineController(session, self.refine),
+            DepthController(session, self.refine),
+            TablesController(session, self.footer, self.display.form),
+        ]
+        self.destroyed.connect(lambda: session.close())
+        session.start()
+
+    def sizeHint(self) -> QSize:
+        return QSize(390, 640)
+
+    def _reveal_spot(self) -> None:
+        self.tabs.setCurrentWidget(self.display)
