@@ -36,6 +36,7 @@ def install(monkeypatch, machine, *, self_check):
     monkeypatch.setattr(driver, "find_driver", lambda: found)
     monkeypatch.setattr(gpu, "has_cupy", lambda: True)
     monkeypatch.setattr(gpu, "diagnose", lambda: None)
+    monkeypatch.setattr(diagnose, "diagnose", lambda: None)
     monkeypatch.setattr(gpu, "_gpus", [])
     if not self_check:
         monkeypatch.setattr(selfcheck, "disagreement", lambda fit: None)
@@ -89,6 +90,7 @@ def check_compiles(request):
     It fails on a warning, and on spills or double precision unless these are allowed.
     """
     major, sm = request.param
+    no_real_card()  # lets CuPy choose its NVRTC before both are loaded
     need(None if nvrtc.library(major) else f"NVRTC {major} is not installed")
 
     def check(source, *, doubles=False, spills=False):

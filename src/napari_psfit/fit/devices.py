@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from napari_psfit.fit.dispatch import Dispatcher, Worker
 _LEAST_OPERATIONS = 10**7
 _MOST_OPERATIONS = 2 * 10**9
 _BLOCK = 64  # the CPU kernels fit this many at once, or a divisor of it
+
+_ADVICE = "`psfit doctor` tells more."
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class Devices:
@@ -65,7 +69,7 @@ class Devices:
                 "`psfit doctor`, or use device='auto' to let the CPU take over."
             )
         for fault in self._dispatcher.new_faults():
-            _warn(f"{fault}, so the work goes on with {', '.join(self.names)}")
+            _warn(f"{fault}, so the work goes on with {', '.join(self.names)}. {_ADVICE}")
         if inline:
             pieces = left
         else:
@@ -109,6 +113,17 @@ def open_devices(
         yield devices
     finally:
         devices.close()
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings about devices in a list, for a user who sits elsewhere."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def check_device(device: object) -> tuple[str, ...]:
@@ -160,7 +175,7 @@ def _working_gpus(wanted: tuple[str, ...]) -> list[Gpu]:
     except DeviceError as error:
         if insists:
             raise
-        warnings.warn(f"The fits run on the CPU. {error}", PsfitWarning, stacklevel=2)
+        _warn(f"The fits run on the CPU. {error}")
         return []
     named = {int(name.removeprefix("cuda:")) for name in wanted if ":" in name}
     if named and max(named) >= len(gpus):
@@ -175,9 +190,13 @@ def _working_gpus(wanted: tuple[str, ...]) -> list[Gpu]:
             f"{'; '.join(faults.values())}: run `psfit doctor`, or choose another device."
         )
     for fault in faults.values():
-        _warn(f"{fault}, so the fits run on {', '.join(gpu.name for gpu in working) or 'the CPU'}")
+        others = ", ".join(gpu.name for gpu in working) or "the CPU"
+        _warn(f"{fault}, so the fits run on {others}. {_ADVICE}")
     return working
 
 
 def _warn(news: str) -> None:
-    warnings.warn(f"{news}. `psfit doctor` tells more.", PsfitWarning, stacklevel=3)
+    if (collected := _collected.get()) is None:
+        warnings.warn(news, PsfitWarning, stacklevel=3)
+    else:
+        collected.append(news)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import shlex
 import subprocess
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata, util
 from pathlib import Path
@@ -107,6 +109,8 @@ def _cupy_problem(found: driver.Driver) -> Problem | None:
     for name, version in builds.items():
         if int(version.split(".")[0]) < _OLDEST_CUPY:
             return Problem(f"{name} {version} is older than {_OLDEST_CUPY}", reinstall)
+    if cuda == 12:
+        _prefer_nvrtc_12()
     try:
         with warnings.catch_warnings():
             # On Windows, CuPy says this of the CUDA 12 wheels, which it then finds all the same.
@@ -126,10 +130,21 @@ def _compiler_problem(found: driver.Driver) -> Problem | None:
 
     install = _install(cupy.cuda.runtime.runtimeGetVersion() // 1000)
     try:
-        cupy.cuda.nvrtc.getVersion()
+        major = cupy.cuda.nvrtc.getVersion()[0]
     except Exception as error:  # the class depends on how CuPy looked for the library
         return Problem(f"CUDA's compiler, NVRTC, is missing ({first_line(error)})", install)
+    if major > _best_cuda(found):
+        return Problem(f"CuPy has loaded NVRTC {major}, too new for the driver or a card", install)
     return None
+
+
+def _prefer_nvrtc_12() -> None:
+    """Where both of NVIDIA's wheels are installed, CuPy takes NVRTC 13 unless 12 is loaded."""
+    with suppress(metadata.PackageNotFoundError, OSError):
+        metadata.version("nvidia-cuda-nvrtc")
+        for file in metadata.files("nvidia-cuda-nvrtc-cu12") or ():
+            if file.name in ("libnvrtc.so.12", "nvrtc64_120_0.dll"):
+                ctypes.CDLL(str(file.locate()))
 
 
 def _best_cuda(found: driver.Driver) -> int:
@@ -138,10 +153,14 @@ def _best_cuda(found: driver.Driver) -> int:
     return 13 if found.version[0] >= 13 and oldest >= _OLDEST_CARD[13] else 12
 
 
+def _has_pip() -> bool:
+    return util.find_spec("pip") is not None
+
+
 def _install(cuda: int, remove: tuple[str, ...] = ()) -> tuple[tuple[str, ...], ...]:
     """The commands that put CuPy for this CUDA into the running environment."""
     packages = (f"cupy-cuda{cuda}x>={_OLDEST_CUPY}", f"cuda-toolkit[cudart,nvrtc]=={cuda}.*")
-    if util.find_spec("pip") is not None:
+    if _has_pip():
         pip = (sys.executable, "-m", "pip")
         uninstall, install = (*pip, "uninstall", "-y"), (*pip, "install")
     else:  # uv makes environments without pip

@@ -59,7 +59,7 @@ class Gpu:
                     self._passed = self._wrong is None
             except Exception as error:  # whatever breaks on known input is the card's or CuPy's
                 return f"{self.name} failed its self-check ({first_line(error)})"
-        return self._wrong and f"{self.name} failed its self-check ({self._wrong})"
+        return f"{self.name} failed its self-check ({self._wrong})" if self._wrong else None
 
     def piece_size(self, batch: Batch, sharers: int) -> int:
         """A share of `batch` that fits the memory and ends long before a watchdog's limit."""
@@ -75,11 +75,13 @@ class Gpu:
             return self._fit_whole(batch)
         except _cuda_errors() as error:
             full = isinstance(error, MemoryError) or getattr(error, "status", 0) == _OUT_OF_MEMORY
-            if full and len(batch) > 1:
-                self._byte_limit = min(self._byte_limit, len(batch) // 2 * batch.bytes_each)
-                raise PieceTooLarge from None
-            self._passed = False
-            raise WorkerFault(f"{self.name} failed ({first_line(error)})") from None
+            reason = first_line(error)
+        # Out here, the error's traceback no longer holds the piece's arrays on the card.
+        if full and len(batch) > 1:
+            self._byte_limit = min(self._byte_limit, len(batch) // 2 * batch.bytes_each)
+            raise PieceTooLarge
+        self._passed = False
+        raise WorkerFault(f"{self.name} failed ({reason})")
 
     def _prepare(self) -> None:
         """Make the streams, once, and see how much memory is free now."""

@@ -2,7 +2,7 @@
 #pragma once
 
 #define INFINITE __int_as_float(0x7f800000)
-constexpr float TWO_PI = 6.28318531f;
+#define TWO_PI 6.28318531f
 
 // `value`, or 0 in place of NaN and infinity.
 __device__ inline float finite(float value) { return fabsf(value) < INFINITE ? value : 0.0f; }
