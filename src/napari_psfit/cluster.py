@@ -8,6 +8,8 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from napari_psfit._version import __version__
@@ -15,7 +17,7 @@ from napari_psfit.errors import PsfitError, PsfitWarning
 from napari_psfit.fit.devices import collect_warnings
 
 if TYPE_CHECKING:
-    from napari_psfit.pipeline import Chunk, Job
+    from napari_psfit.job import Chunk, Job
 
 # Chunks on their way for each of the cluster's threads: enough to keep all busy behind a slow
 # chunk, while finished tables cannot pile up.
@@ -32,7 +34,7 @@ def remote_chunks(job: Job, spans: list[range], client: Any) -> Iterator[Chunk]:
         raise PsfitError(f"client must be a dask.distributed Client, not {client!r}.")
     token = uuid.uuid4().hex
     # A task and not `client.scatter`, whose data would die with the worker that holds it.
-    shared = client.submit(bytes, _pack(job), key=f"psfit-job-{token}")
+    shared = client.submit(_Parcel, _pack(job), key=f"psfit-job-{token}")
     futures: deque[Any] = deque()
     told: set[str] = set()
     try:
@@ -41,7 +43,7 @@ def remote_chunks(job: Job, spans: list[range], client: Any) -> Iterator[Chunk]:
             new = spans[done + len(futures) : done + _AHEAD * threads]
             if new:
                 keys = [(f"psfit-chunk-{token}", frames.start) for frames in new]
-                options = {"key": keys, "priority": -done, "packed": shared, "version": __version__}
+                options = {"key": keys, "priority": -done, "parcel": shared, "version": __version__}
                 futures.extend(client.map(_run_chunk, new, **options))
             chunk, news = _result(futures[0], span)
             futures.popleft()
@@ -54,19 +56,33 @@ def remote_chunks(job: Job, spans: list[range], client: Any) -> Iterator[Chunk]:
             client.cancel([*futures, shared])
 
 
+class _Parcel:
+    """A job on its way. Only a chunk's task unpacks it, so that its errors reach the user."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed = packed
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_packed": self._packed}
+
+    @cached_property
+    def job(self) -> Job:
+        job: Job = pickle.loads(self._packed)
+        return job
+
+
 def _pack(job: Job) -> bytes:
-    """The job as bytes, so that the scheduler need not open the movie to pass it on."""
-    from distributed.protocol.pickle import dumps
+    import cloudpickle  # comes with Dask, and takes the local functions in a Dask array
 
     try:
-        return bytes(dumps(job))
+        return bytes(cloudpickle.dumps(job))
     except (pickle.PicklingError, TypeError) as error:
         raise PsfitError(
             f"This movie cannot be sent to a cluster ({error}): give the path of its file."
         ) from error
 
 
-def _run_chunk(frames: range, *, packed: bytes, version: str) -> tuple[Chunk, list[str]]:
+def _run_chunk(frames: range, *, parcel: _Parcel, version: str) -> tuple[Chunk, list[str]]:
     """On a worker: the chunk, and what the user should hear of this worker's devices."""
     where = f"On the worker {socket.gethostname()}"
     if version != __version__:
@@ -75,15 +91,13 @@ def _run_chunk(frames: range, *, packed: bytes, version: str) -> tuple[Chunk, li
         )
     try:
         with collect_warnings() as news:
-            chunk = pickle.loads(packed).run(frames)
+            chunk = parcel.job.run(frames)
     except PsfitError as error:
         raise type(error)(f"{where}: {error}") from None
     return chunk, [f"{where}: {line}" for line in news]
 
 
 def _result(future: Any, span: range) -> tuple[Chunk, list[str]]:
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
 
     frames = f"frames {span.start} to {span.stop - 1}"
