@@ -97,6 +97,11 @@ def test_no_row_is_dropped_in_silence(tmp_path, line, told):
     assert len(locs.attrs["notes"]) == 1
 
 
+def test_rows_above_the_header_are_told(tmp_path):
+    with pytest.warns(psfit.PsfitWarning, match=r"above its header.*3 in all.*line 4"):
+        assert read_text(tmp_path, BODY + HEADER, pixel_size_nm=100).empty
+
+
 def test_a_row_with_a_gap_elsewhere_is_kept(tmp_path):
     locs = read_text(tmp_path, CLEAN + "7,150,250,,\n", pixel_size_nm=100)
     assert locs.x_err.isna().tolist() == locs.dye.isna().tolist() == [False] * 3 + [True]
@@ -119,6 +124,7 @@ def test_a_row_with_a_gap_elsewhere_is_kept(tmp_path):
         ("x [nm]\ty [nm]\n1,234\t5,678\n", "plain number"),
         (GERMAN + "7;1.5;2;3;Cy5\n", "in row 4"),
         ("x,y" + ",a" * MAX_COLUMNS + "\n", "limit is 500"),
+        ("y,x\n" + "1," * 100_000, "100001 values in line 2"),
         ("t" * MAX_HEADER_BYTES + "\nx,y\n1,2\n", "1 MiB"),
     ],
     ids=lambda value: value[-24:].replace("\0", ""),

@@ -35,7 +35,7 @@ def odd_table():
     locs["count"] = pd.array([1, None, 3, 4], "Int64")
     locs["dye"] = pd.Categorical(["b", "a", None, "b"], ["b", "a", "c"], ordered=True)
     locs["when"] = pd.to_datetime(["2024-01-02 03:04:05.6", None] * 2)
-    locs["x [nm]"] = locs["sx"] = locs["z"] = locs[7] = locs[""] = -1.0
+    locs["x [nm]"] = locs["y [px]"] = locs["sx"] = locs["z"] = locs[7] = locs[""] = -1.0
     locs["ellipticity"] = -0.25
     return locs
 
@@ -83,7 +83,7 @@ def test_thunderstorm_can_parse_every_cell_and_no_spreadsheet_finds_a_formula(tm
     header, *lines = (tmp_path / "run.csv").read_text("utf-8").splitlines()
     labels = header.split(",")  # as ThunderSTORM splits, whatever the quotes
     assert len(lines) == 4
-    assert len(set(labels)) == len(labels)
+    assert len({label.strip('"').split("[")[0].strip() for label in labels}) == len(labels)
     java_double = r"-?(\d+(\.\d+)?(e[-+]\d+)?|Infinity)|NaN"
     for cells in (line.split(",") for line in lines):
         assert len(cells) == len(labels)

@@ -6,23 +6,11 @@ from pathlib import Path
 
 import click
 
+from napari_psfit.cli.table_options import TABLE_OUTPUT, table_options
+
 
 @click.command("convert")
-@click.argument("table", type=click.Path(path_type=Path))
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=click.Path(path_type=Path),
-    help="The file to write: .csv for ThunderSTORM, or .hdf5 for Picasso, which is lossless.",
-)
-@click.option("--pixel-size-nm", type=float, help="A camera pixel's size, in place of the file's.")
-@click.option(
-    "--unit",
-    type=click.Choice(["px", "nm", "um"]),
-    help="The unit of x and y, for a file that does not record it.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace the output if it is there.")
+@table_options(TABLE_OUTPUT)
 def command(
     table: Path, output: Path, pixel_size_nm: float | None, unit: str | None, overwrite: bool
 ) -> None:

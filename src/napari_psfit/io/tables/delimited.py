@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from napari_psfit.io.tables.cells import MISSING, Notation, tell_notation, to_nu
 from napari_psfit.io.tables.foreign import Foreign, positive_number
 from napari_psfit.io.tables.header import Header, clean_cell, find_header, split_line, to_utf8
 from napari_psfit.io.tables.labels import free_name
+from napari_psfit.io.tables.limits import MAX_COLUMNS, MAX_HEADER_BYTES
 
-_SAMPLE_BYTES = 2**15
+_SAMPLE_BYTES = 2**13
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
@@ -32,11 +34,13 @@ def read(path: Path) -> Foreign:
     """The table in a text file, under the file's own labels."""
     header = find_header(path)
     source = Foreign(path, pd.DataFrame(), header.layout)
+    _check_title(source, header)
     body = _body(source, header)
-    sample = body[:_SAMPLE_BYTES].decode(errors="replace").split("\n")
-    cells = [cell for line in sample for cell in split_line(line, header.delimiter)]
-    notation = source.notation = tell_notation(cells, header.delimiter)
-    table = _parse(body, header.delimiter, notation)
+    sample = _sample(body, header.delimiter)
+    notation = source.notation = tell_notation(list(chain(*sample)), header.delimiter)
+    # pandas would spend minutes on a row of a million cells, which tidying refuses at once.
+    narrow = all(len(cells) <= MAX_COLUMNS for cells in sample)
+    table = _parse(body, header.delimiter, notation) if narrow else None
     if table is None or not _is_sound(table, body, header):
         body = _tidy(source, body, header)
         header = replace(header, delimiter="\t")
@@ -47,6 +51,18 @@ def read(path: Path) -> Foreign:
     if header.layout is layouts.DECODE:
         decode.read_title(source, header.title)
     return source
+
+
+def _check_title(source: Foreign, header: Header) -> None:
+    """Sorting in a spreadsheet can put rows above the header, where they would pass for a title."""
+    place = header.labels.index(header.layout.candidates("x", header.labels)[0])
+    lines = (split_line(line, header.delimiter) for line in header.title)
+    cells = (cells[place] for cells in lines if len(cells) == len(header.labels))
+    if rows := sum(bool(re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell)) for cell in cells):
+        source.warn(
+            f"has rows above its header, which are left out ({rows:,} in all): "
+            f"move line {len(header.title) + 1:,} to the top."
+        )
 
 
 def _body(source: Foreign, header: Header) -> bytes:
@@ -70,6 +86,14 @@ def _body(source: Foreign, header: Header) -> bytes:
     return content[start:end].removesuffix(b"\x1a")
 
 
+def _sample(body: bytes, delimiter: str) -> list[list[str]]:
+    """The cells of the first rows."""
+    rows = body[:MAX_HEADER_BYTES].lstrip()
+    rows = rows[: rows.find(b"\n", _SAMPLE_BYTES) + 1 or None]
+    lines = rows.decode(errors="replace").split("\n")
+    return [split_line(line, delimiter)[: MAX_COLUMNS + 1] for line in lines]
+
+
 def _parse(body: bytes, delimiter: str, notation: Notation) -> pd.DataFrame | None:
     """The rows with their columns numbered; None if they are ragged."""
     options: dict[str, Any] = {
@@ -77,7 +101,7 @@ def _parse(body: bytes, delimiter: str, notation: Notation) -> pd.DataFrame | No
         "header": None,
         "decimal": notation.decimal if notation.decimal != delimiter else ".",
         "na_values": MISSING,
-        "skipinitialspace": True,
+        "skipinitialspace": b'"' in body,  # costs a third more time, and only quotes need it
         "encoding_errors": "replace",
     }
     try:

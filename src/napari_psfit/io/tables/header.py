@@ -11,7 +11,12 @@ from pathlib import Path
 
 from napari_psfit.errors import PsfitError
 from napari_psfit.io.tables.layouts import Layout, recognise
-from napari_psfit.io.tables.limits import MAX_HEADER_BYTES, MAX_TITLE_LINES, check_column_count
+from napari_psfit.io.tables.limits import (
+    MAX_COLUMNS,
+    MAX_HEADER_BYTES,
+    MAX_TITLE_LINES,
+    check_column_count,
+)
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
@@ -66,7 +71,8 @@ def find_header(path: Path) -> Header:
             break  # a title may speak of x and y too, so the last such line above the rows counts
         readings = _readings(line, lines[number + 1 : number + 9])
         for delimiter, labels in readings:
-            if layout := recognise(labels):
+            if layout := recognise(labels[:MAX_COLUMNS]):
+                check_column_count(len(labels), repr(path.name))
                 header = Header(
                     [" ".join(one.split()) for one in labels], layout, delimiter, lines[:number]
                 )
@@ -77,7 +83,6 @@ def find_header(path: Path) -> Header:
             f"{MAX_TITLE_LINES:,} lines or {MAX_HEADER_BYTES >> 20} MiB: choose a table of "
             "localizations, with a header such as 'frame,x [nm],y [nm]'."
         )
-    check_column_count(len(header.labels), repr(path.name))
     return header
 
 
@@ -119,7 +124,7 @@ def _readings(line: str, following: list[str]) -> Iterator[tuple[str, list[str]]
             fitting = (one for one in _DELIMITERS if row.count(one) == len(labels) - 1)
             yield next(fitting, delimiter) if one_cell else delimiter, labels
     labels = []
-    for word in split_line(line.replace("\t", " "), " "):
+    for word in split_line(line.replace("\t", " "), " ")[: 4 * MAX_COLUMNS]:
         if labels and word.startswith(("[", "(")):  # "x [nm]" is one label
             labels[-1] += f" {word}"
         else:

@@ -261,14 +261,17 @@ SMAP = Layout(
     },
 )
 
-_TEXT_LAYOUTS = (
+_TEXT_LAYOUTS = (  # the most particular first
     *(RAPIDSTORM, NSTORM, ELYRA, PEAKSELECTOR, PEAKSELECTOR_GROUPS, DECODE, SMAP, PICASSO),
     *(ONI, BSTORE, THUNDERSTORM, GENERIC),
 )
+_X_KEYS = {key for layout in _TEXT_LAYOUTS for key in layout.columns["x"].split()}
 
 
 def recognise(labels: Sequence[str]) -> Layout | None:
     """The layout of a text table with this header; None if it has no x and y."""
+    if not any(parse_label(label).key in _X_KEYS for label in labels):
+        return None  # quickly, as every line of a file that is no table comes here
     header = "".join(f"<{folded(label)}>" for label in labels)
     marked = (layout for layout in _TEXT_LAYOUTS if re.match(layout.marks, header))
     return next((one for one in marked if all(one.candidates(axis, labels) for axis in "xy")), None)

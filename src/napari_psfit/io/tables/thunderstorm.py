@@ -23,7 +23,6 @@ from napari_psfit.errors import PsfitError, PsfitWarning, check_number
 from napari_psfit.io.atomic import atomic_paths, check_writable
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import check_unit, positive_number
-from napari_psfit.io.tables.labels import free_name
 from napari_psfit.io.tables.layouts import LENGTHS, THUNDERSTORM
 from napari_psfit.io.tables.limits import read_metadata
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
@@ -143,6 +142,7 @@ def _columns(
     """The description of each column of `locs`; and by label, the CSV's numbers and format."""
     entries = []
     columns: dict[str, tuple[NDArray[Any], str]] = {}
+    reserved = [label for name, label in _LABELS.items() if name == label or name in locs.columns]
     for name in locs.columns:
         entry, values = stored.encode(name, locs[name])
         # These many digits bring back every float32, and every decimal that a float64 came from.
@@ -154,7 +154,7 @@ def _columns(
             values = (values.astype(np.float64) + shift) * scale
             style = "%.15g" if style == "%d" else style
         label = _LABELS.get(name) if "values" not in entry else None
-        label = label or free_name(_safe_label(entry), {*columns, *_LABELS.values()})
+        label = label or _safe_label(entry, [*columns, *reserved])
         entries.append(entry | {"label": label})
         columns[label] = values, style
     for label, values in _derived({label: values for label, (values, _) in columns.items()}):
@@ -176,12 +176,16 @@ def _derived(columns: dict[str, NDArray[Any]]) -> Iterator[tuple[str, NDArray[An
         yield "bkgstd [photon]", np.sqrt(np.maximum(columns["offset [photon]"], 0.0))
 
 
-def _safe_label(entry: stored.Entry) -> str:
+def _safe_label(entry: stored.Entry, taken: list[str]) -> str:
     """A user's name for a column, such that no spreadsheet splits it or takes it for a formula."""
     label = "".join(char if char.isprintable() else " " for char in str(entry["name"]))
     label = " ".join(re.sub(r'[",;|]', " ", label).split())
-    label = label if label[:1].isalnum() else f"_{label}"
-    return f"{label} [code]" if "values" in entry else label
+    label += " [code]" if "values" in entry else ""
+    # ThunderSTORM tells columns apart without their units.
+    names = {other.split("[")[0].strip() for other in taken}
+    while not re.match(r"\w", label) or label.split("[")[0].strip() in names:
+        label = f"_{label}"
+    return label
 
 
 def _blocks(columns: dict[str, tuple[NDArray[Any], str]]) -> Iterator[bytes]:
