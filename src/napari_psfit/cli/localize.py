@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,10 +19,12 @@ from napari_psfit.settings import METHODS, MODELS, Classic, Settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from napari_psfit.pipeline import Chunk, Job
+    from napari_psfit.job import Chunk, Job
 
 
-def _flag(name: str, kind: Any, text: str, owner: type[Any] = Settings) -> Any:
+def _flag(
+    name: str, kind: Any, text: str, owner: type[Any] = Settings
+) -> Callable[[options.F], options.F]:
     """A flag whose default is shown but not applied, so that a settings file can fill it."""
     default = getattr(owner, name.removeprefix("--").replace("-", "_"))
     return click.option(
@@ -193,11 +195,13 @@ class _Batch:
             check_finished(output, self.settings, digests)
             return self._skip(path, f"{output} is finished")
 
-        from napari_psfit.pipeline import Job  # only now, so that skipping loads no compiler
+        from napari_psfit.job import Job  # only now, so that skipping loads no compiler
 
         job = Job(movie, self.settings)
         for note in job.survey.notes:
             tell(f"{path.name}: {note}")
+        for doubt in job.survey.doubts:
+            tell(f"Warning: {path.name}: {doubt}")
         table = job.table(self._with_progress(job, path.name))
         table.attrs["fingerprint"] = digests
         check_output(output, overwrite=self.overwrite)  # another run may have got there first

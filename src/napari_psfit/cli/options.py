@@ -54,14 +54,6 @@ def _frames(_context: Context, _flag: Parameter, text: str | None) -> tuple[int 
     raise click.BadParameter(f"write START:STOP, as in 100:2000 or 100:, not {text!r}.")
 
 
-def _region(_context: Context, _flag: Parameter, text: str | None) -> tuple[int, ...] | None:
-    if text is None:
-        return None
-    if match := re.fullmatch(r"(\d+)[:,](\d+),(\d+)[:,](\d+)", text.replace(" ", "")):
-        return tuple(map(int, match.groups()))
-    raise click.BadParameter(f"write Y0:Y1,X0:X1, as in 0:128,64:192, not {text!r}.")
-
-
 def _index(_context: Context, _flag: Parameter, texts: tuple[str, ...]) -> dict[str, int] | None:
     index: dict[str, int] = {}
     for item in (item for text in texts for item in text.split(",")):
@@ -100,7 +92,11 @@ frames_flag = click.option(
     "--frames", metavar="START:STOP", callback=_frames, help="Only these frames; STOP is left out."
 )
 region_flag = click.option(
-    "--region", metavar="Y0:Y1,X0:X1", callback=_region, help="Only these rows and columns."
+    "--region",
+    type=int,
+    nargs=4,
+    metavar="Y_START Y_STOP X_START X_STOP",
+    help="Only these rows and columns.",
 )
 device_flag = click.option(
     "--device",

@@ -80,7 +80,7 @@ class _PlainLoader(yaml.BaseLoader):
     _depth = 0
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
-        if self.check_event(yaml.AliasEvent):  # type: ignore[no-untyped-call]
+        if self.check_event(yaml.AliasEvent):
             # Aliases of aliases can make a few lines stand for gigabytes.
             node = super().compose_node(parent, index)
             if not isinstance(node, yaml.ScalarNode):
@@ -106,6 +106,6 @@ class _PlainLoader(yaml.BaseLoader):
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Hashable, Any]:
         mapping = super().construct_mapping(node, deep)
         for key, value in node.value if len(mapping) < len(node.value) else ():
-            if mapping[self.construct_object(key)] != self.construct_object(value):  # type: ignore[no-untyped-call]
+            if mapping[self.construct_object(key)] != self.construct_object(value):
                 raise ValueError(f"{key.value!r} is given twice, with different values")
         return mapping

@@ -136,6 +136,9 @@ def _keywords(kind: type[Any], values: Any) -> dict[str, Any]:
         raise PsfitError(f"{section} must hold lines such as '{names[1]}: ...', not {values!r}.")
     for key in values:
         if key not in names:
+            for part in (Camera, Classic) if kind is Settings else ():
+                if key in (item.name for item in fields(part)):
+                    raise PsfitError(f"{key!r} belongs under {part.__name__.lower()!r}: indent it.")
             close = difflib.get_close_matches(str(key).lower(), names, n=1)
             cure = f"did you mean {close[0]!r}?" if close else f"use {', '.join(names)}."
             raise PsfitError(f"there is no {key!r} under {section}: {cure}")

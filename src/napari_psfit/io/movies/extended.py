@@ -21,9 +21,9 @@ class ExtendedFile(io.RawIOBase):
         self._at = offset + (0, self._at, self._size)[whence]
         return self._at
 
-    def read(self, size: int = -1) -> bytes:
+    def read(self, size: int | None = -1) -> bytes:
         left = max(0, self._size - self._at)
-        size = left if size < 0 else min(size, left)
+        size = left if size is None or size < 0 else min(size, left)
         self._file.seek(min(self._at, self._real))
         data = self._file.read(max(0, min(size, self._real - self._at)))
         beyond = max(0, self._at - self._real)

@@ -98,10 +98,7 @@ def _main_family(folder: Path, files: list[Path]) -> list[Path]:
         families[None if _MICROMANAGER_1.fullmatch(file.name) else pattern].append(file)
     main, *others = sorted(families.values(), key=len, reverse=True)
     if others and 2 * len(others[0]) >= len(main):
-        raise PsfitError(
-            f"The folder {str(folder)!r} holds several movies, such as {main[0].name!r} and "
-            f"{others[0][0].name!r}: name their files, or give each movie a folder of its own."
-        )
+        raise _several_movies(repr(str(folder)), main[0].name, others[0][0].name)
     return main
 
 
@@ -138,7 +135,7 @@ def _arranged(stack: Stack, names: list[str]) -> Stack:
     labels = _labels(names)
     varying = {axis: column for axis, column in labels.items() if len(set(column)) > 1}
     if len(varying) < 2:  # one running number counts the frames, whatever stands before it
-        return _noted_gaps(stack, names)
+        return _checked_numbers(stack, names)
     places = {axis: np.unique(column, return_inverse=True)[1] for axis, column in varying.items()}
     stack = place_planes(stack, places, np.arange(len(names)))
     return replace(stack, camera=Camera(pixel_size_nm=stack.camera.pixel_size_nm))
@@ -158,15 +155,26 @@ def _labels(names: list[str]) -> dict[str, list[Any]]:
     return labels | {"time": [ranks[name] for name in names]}
 
 
-def _noted_gaps(stack: Stack, names: list[str]) -> Stack:
-    """Frames are counted by their order, so the user must hear of a hole in the numbers."""
-    numbers = np.array([re.findall(r"[0-9]+", name) for name in names], dtype=object)
-    steps = [np.diff([int(text) for text in column]) for column in numbers.T]
-    running = [step for step in steps if step.any()]
-    if len(running) != 1 or np.median(running[0]) != 1 or running[0].max() == 1:
+def _checked_numbers(stack: Stack, names: list[str]) -> Stack:
+    """Frames are counted by their order, so a count that restarts or skips must not pass unseen."""
+    columns = zip(*(map(int, re.findall(r"[0-9]+", name)) for name in names), strict=True)
+    running = [np.diff(column) for column in columns if len(set(column)) > 1]
+    if not running or np.median(running[-1]) != 1:  # time stamps, rather than a count
+        return stack
+    steps = running[-1]
+    if steps.min() < 0:
+        raise _several_movies(stack.name, names[0], names[int(np.argmax(steps < 0)) + 1])
+    if steps.max() == 1:
         return stack
     return noted(
         stack,
-        f"{stack.name} lacks {running[0].sum() + 1 - len(names):,} frames, the first after "
-        f"{names[int(np.argmax(running[0] > 1))]!r}: the others are numbered without the gaps.",
+        f"{stack.name} lacks {steps.sum() + 1 - len(names):,} frames, the first after "
+        f"{names[int(np.argmax(steps > 1))]!r}: the others are numbered without the gaps.",
+    )
+
+
+def _several_movies(folder: str, one: str, another: str) -> PsfitError:
+    return PsfitError(
+        f"The folder {folder} holds several movies, such as {one!r} and {another!r}: "
+        "name their files, or give each movie a folder of its own."
     )

@@ -91,7 +91,7 @@ def _dataset_stack(file: h5py.File, name: str, path: Path) -> Stack:
 
 def _written(dataset: h5py.Dataset, size: int) -> int:
     """How far along its first axis all of a dataset's chunks are in a file of `size` bytes."""
-    depth = dataset.chunks[0]
+    depth = int(dataset.chunks[0])
     grid = [math.ceil(n / step) for n, step in zip(dataset.shape, dataset.chunks, strict=True)]
     found = np.zeros(grid[0] + 1, int)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import html
 import logging
 import math
+import os
 import re
 import struct
 import threading
@@ -36,6 +37,7 @@ from napari_psfit.io.movies.stack import (
 )
 from napari_psfit.io.movies.tiff_planes import Page, page_reader, stored_dtype
 
+_BAD_PAGE = (TiffFileError, RuntimeError, struct.error)
 _MIN_PAGE_BYTES = 16
 _UNNAMED_AXES = "QI"  # tifffile's codes for "other" and "sequence"
 
@@ -60,18 +62,21 @@ def open_tiff(path: Path) -> Iterator[TiffFile]:
 
 def tiff_stack(tif: TiffFile, path: Path) -> Stack:
     """All the frames of an open TIFF, and of the other files that its OME metadata names."""
+    _check_chain(tif)
     stack = _contiguous_stack(tif, path) or _series_stack(tif, path)
     return replace(stack, camera=tiff_camera(tif, stack))
 
 
-def whole_pages(tif: TiffFile) -> list[Page]:
-    """The pages of a file whose pages are all alike, up to where it was cut."""
+def like_pages(tif: TiffFile) -> list[Page | None]:
+    """The pages of a file whose pages are all alike. None marks where they break off."""
     _check_chain(tif)
     tif.pages.useframes = True
-    pages: list[Page] = []
-    with suppress(TiffFileError, struct.error):
-        for page in tif.pages:
-            pages.append(page)
+    pages: list[Page | None] = []
+    try:
+        for number in range(len(tif.pages)):
+            pages.append(tif.pages[number])
+    except _BAD_PAGE:
+        pages.append(None)
     return pages
 
 
@@ -84,8 +89,14 @@ def pages_stack(pages: Sequence[Page | None], path: Path) -> Stack:
     stack = Stack(
         reader=reader, shape=shape, dtype=stored_dtype(key), axes=axes, path=path, files=(path,)
     )
-    stack = with_stored(stack, slots)
-    return stack if stack.notes or not _breaks_off(key.parent) else _noted_cut(stack)
+    stack = replace(with_stored(stack, slots), notes=())  # no header declares this count
+    if slots.min() >= 0 and not _breaks_off(key.parent):
+        return stack
+    return noted(
+        stack,
+        f"{stack.name} was cut short: it breaks off in frame {len(stack) + 1:,}, and the "
+        f"{len(stack):,} whole frames before that are used.",
+    )
 
 
 def tiff_camera(tif: TiffFile, stack: Stack | None = None) -> Camera:
@@ -109,10 +120,10 @@ def _tiff_scale(tif: TiffFile) -> Camera:
         if "X" in sizes:
             return scale_camera(sizes.get("Y", sizes["X"]), sizes["X"], unit)
     units = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
-    unit = (tif.imagej_metadata or {}).get("unit", units.get(page.resolutionunit))
+    length = (tif.imagej_metadata or {}).get("unit", units.get(page.resolutionunit))
     with suppress(ZeroDivisionError, TypeError, ValueError):
         x, y = page.resolution
-        return scale_camera(1 / y, 1 / x, unit)
+        return scale_camera(1 / y, 1 / x, length)
     return Camera()
 
 
@@ -144,8 +155,8 @@ def _declared(tif: TiffFile) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
     if tif.is_ome:
         return None
     if page.shaped_description is not None:
-        described = shaped_description_metadata(page.shaped_description)
-        shape, codes = tuple(described["shape"]), described.get("axes", "")
+        shaped = shaped_description_metadata(page.shaped_description)
+        shape, codes = tuple(shaped["shape"]), shaped.get("axes", "")
         if shape[-2:] != frame:
             return None
         codes = codes if len(codes) == len(shape) else "Q" * (len(shape) - 2) + "YX"
@@ -174,72 +185,70 @@ def _contiguous_stack(tif: TiffFile, path: Path) -> Stack | None:
     ImageJ writes those over 4 GB. And ImageJ and tifffile both put the other entries last, so
     their files are left like this when they are cut short.
     """
-    page, size = tif.pages.first, tif.filehandle.size
-    if tif.pages.is_multipage or not page.is_final or page.is_tiled or page.samplesperpixel > 1:
+    page = tif.pages.first
+    if not page.is_final or page.is_tiled or page.samplesperpixel > 1:
+        return None
+    if tif.pages.is_multipage and not _breaks_off(tif):
         return None
     start, dtype = page.dataoffsets[0], stored_dtype(page)
-    declared = _declared(tif)
-    if declared and math.prod(declared[0][:-2]) > 1:
+    others = [page.offset, _second_page_offset(tif), *(tag.valueoffset for tag in page.tags)]
+    end = min([tif.filehandle.size, *(offset for offset in others if offset > start)])
+    count = (end - start) // page.nbytes
+    if count < 2:
+        return None
+    if (declared := _declared(tif)) and math.prod(declared[0][:-2]) > 1:
         return raw_stack(path, declared[0], dtype, declared[1], start=start)
-    count = (size - start) // page.nbytes
-    is_last = all(tag.valueoffset < start or tag.valueoffset >= size for tag in page.tags)
-    streamed = tif.is_imagej or page.software.startswith("tifffile") or _breaks_off(tif)
-    if count < 2 or not (is_last and streamed) or page.offset > start:
+    if not (tif.is_imagej or page.software.startswith("tifffile") or _breaks_off(tif)):
         return None
     shape = (count, page.imagelength, page.imagewidth)
     return noted(
         raw_stack(path, shape, dtype, ("time", "y", "x"), start=start),
-        f"{str(path)!r} was cut short before its header was finished: that declares 1 frame, and "
-        f"the {count:,} whole frames that are there are used, as one channel.",
+        f"{str(path)!r} was cut short before its header was finished: "
+        f"the {count:,} whole frames that are there are used.",
     )
 
 
 def _series_stack(tif: TiffFile, path: Path) -> Stack:
-    _check_chain(tif)
     declared, cut = _declared(tif), _breaks_off(tif)
     # Whatever its reason for failing, the pages themselves may still be good.
     with suppress(Exception):
-        if not (cut and not tif.is_ome) and (parts := _parts(tif.series, path)):
-            stack = _combined(parts, "position" if tif.series[0].kind == "ome" else None)
+        if tif.is_ome or not cut:
+            new_axis = "position" if tif.series[0].kind == "ome" else None
+            stack = _combined(_parts(tif.series, path), new_axis)
             if not declared or stack.size >= math.prod(declared[0]):
                 return stack
     with open_tiff(path) as fresh:  # tifffile's attempt has changed the state of its pages
-        stack = pages_stack(whole_pages(fresh), path)
+        stack = pages_stack(like_pages(fresh), path)
     if declared and math.prod(declared[0][:-2]) >= len(stack):
-        whole = replace(stack, shape=declared[0], axes=declared[1], slots=None, notes=())
-        return with_stored(whole, len(stack))
+        whole = replace(stack, reader=stack.read_planes, slots=None, notes=())
+        return with_stored(replace(whole, shape=declared[0], axes=declared[1]), len(stack))
     return stack
 
 
 def _parts(all_series: list[TiffPageSeries], path: Path) -> list[Stack]:
-    """A stack for each series, leaving out thumbnails."""
-    parts = []
-    for series in all_series:
-        key = series.keyframe
-        if parts and (key.is_reduced or (key.samplesperpixel > 1 and key.planarconfig == 1)):
-            continue
-        frame = (key.imagelength, key.imagewidth)
-        codes = series.axes if series.shape[-2:] == frame else "QYX"
-        lengths = (
-            series.shape[:-2] if series.shape[-2:] == frame else (series.size // math.prod(frame),)
-        )
-        shape, axes = _squeezed((*lengths, *frame), codes)
-        if series.dataoffset is not None and not series.is_multifile and not key.is_tiled:
-            parts.append(raw_stack(path, shape, stored_dtype(key), axes, start=series.dataoffset))
-            continue
-        pages = list(series)
-        reader, slots = page_reader(pages)
-        files = dict.fromkeys(page.parent for page in pages if page is not None)
-        stack = Stack(
-            reader=reader,
-            shape=shape,
-            dtype=stored_dtype(key),
-            axes=axes,
-            path=path,
-            files=tuple(Path(file.filehandle.path) for file in files),
-        )
-        parts.append(with_stored(stack, slots))
-    return parts
+    """A stack for each series, leaving out previews."""
+    main, *others = all_series
+    kept = [s for s in others if not s.keyframe.is_reduced and not s.axes.endswith("S")]
+    return [_part(series, path) for series in (main, *kept)]
+
+
+def _part(series: TiffPageSeries, path: Path) -> Stack:
+    key = series.keyframe
+    frame = (key.imagelength, key.imagewidth)
+    if series.shape[-2:] != frame:
+        shape, axes = _squeezed((series.size // math.prod(frame), *frame), "QYX")
+    else:
+        codes = series.axes.replace("S", "Q") if key.is_shaped else series.axes
+        shape, axes = _squeezed(series.shape, codes)
+    if series.dataoffset is not None and not series.is_multifile and not key.is_tiled:
+        return raw_stack(path, shape, stored_dtype(key), axes, start=series.dataoffset)
+    pages = list(series)
+    reader, slots = page_reader(pages)
+    owners = dict.fromkeys(page.parent for page in pages if page is not None)
+    files = tuple(Path(owner.filehandle.path) for owner in owners)
+    dtype = stored_dtype(key)
+    stack = Stack(reader=reader, shape=shape, dtype=dtype, axes=axes, path=path, files=files)
+    return with_stored(stack, slots)
 
 
 def _combined(parts: list[Stack], new_axis: str | None) -> Stack:
@@ -257,14 +266,20 @@ def _combined(parts: list[Stack], new_axis: str | None) -> Stack:
 
 
 def _breaks_off(tif: TiffFile) -> bool:
-    """Whether the last page points on to one that is not there."""
+    """Whether the last page is cut through, or points on to one that is not there."""
+    try:
+        if not tif.pages[len(tif.pages) - 1].dataoffsets:
+            return True
+    except _BAD_PAGE:
+        return True
     tif.filehandle.seek(tif.pages.next_page_offset or 0)
     return tif.filehandle.read(tif.tiff.offsetsize) != bytes(tif.tiff.offsetsize)
 
 
-def _noted_cut(stack: Stack) -> Stack:
-    return noted(
-        stack,
-        f"{stack.name} was cut short: it breaks off in frame {len(stack) + 1:,}, and the "
-        f"{len(stack):,} whole frames are used.",
-    )
+def _second_page_offset(tif: TiffFile) -> int:
+    """Where the first page says that the second is, though that be past the end of the file."""
+    file, form = tif.filehandle, tif.tiff
+    file.seek(tif.pages.first.offset)
+    (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+    file.seek(tags * form.tagsize, os.SEEK_CUR)
+    return int(struct.unpack(form.offsetformat, file.read(form.offsetsize))[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,11 @@ from napari_psfit.io.movies.joining import join_stacks, place_planes
 from napari_psfit.io.movies.metadata import micromanager_camera
 from napari_psfit.io.movies.stack import Indices, Stack, explained, noted
 from napari_psfit.io.movies.tiff import (
+    like_pages,
     open_tiff,
     pages_stack,
     tiff_camera,
     tiff_stack,
-    whole_pages,
 )
 from napari_psfit.io.movies.tiff_planes import Page
 
@@ -41,28 +42,27 @@ def open_format(path: Path) -> Stack:
     """The TIFF at `path`, with all the other files of its series."""
     files = series_files(path)
     parts: list[Stack] = []
-    places: list[Indices] = []
+    places: list[Indices | None] = []
+    seen: set[Path] = set()
     for file in files:
-        if any(file in part.files for part in parts):  # the OME metadata has led to it already
-            continue
+        if file.resolve() in seen:
+            continue  # the OME metadata of an earlier file has led to it
         try:
-            with explained(file), open_tiff(file) as tif:
-                summary = _summary(tif)
-                if not summary:
-                    parts.append(tiff_stack(tif, file))
-                    continue
-                pages = whole_pages(tif)
-                part = pages_stack(pages, file)
-                places.append(_places(tif, pages[: len(part)], summary))
-                camera = fill_camera(tiff_camera(tif), micromanager_camera(summary))
-                parts.append(replace(part, camera=camera))
+            part, place = _open_part(file)
         except PsfitError as error:
             if not parts or file != files[-1]:
                 raise
             parts[-1] = noted(parts[-1], f"The last file of the series is left out. {error}")
-    stack = join_stacks(_checked_alike(parts))
-    if len(places) == len(parts):
-        return _arranged(stack, np.concatenate(places), _planned_frames(files[0]))
+        else:
+            parts.append(part)
+            places.append(place)
+            seen.update(item.resolve() for item in part.files)
+    stack = join_stacks(_checked_parts(parts))
+    known = [place for place in places if place is not None]
+    if len(known) == len(parts):
+        return _arranged(stack, np.concatenate(known), _planned_frames(files[0]))
+    if len(stack) > 1 and _lacks_ome_metadata(files[0]):
+        return noted(stack, f"{stack.name} lacks its OME metadata: any channels count as frames.")
     return stack
 
 
@@ -116,22 +116,46 @@ def _same_run(first: Path, other: Path) -> bool:
     return not identity or identity == _identity(first)
 
 
+def _lacks_ome_metadata(path: Path) -> bool:
+    """It comes last in a file, and so is lost in a crash; or it is kept in some other file."""
+    with open_tiff(path) as tif:
+        text = tif.pages.first.description
+    return "BinaryOnly" in text or (".ome." in path.name.lower() and not text)
+
+
 def _planned_frames(path: Path) -> int:
     frames = _summary_of(path).get("Frames")
     return frames if isinstance(frames, int) else 0
 
 
-def _checked_alike(parts: list[Stack]) -> list[Stack]:
-    for part in parts:
-        if (part.shape[1:], part.dtype) != (parts[0].shape[1:], parts[0].dtype):
+def _open_part(file: Path) -> tuple[Stack, Indices | None]:
+    """One file, and the places of its planes if they are Micro-Manager's."""
+    with explained(file), open_tiff(file) as tif:
+        summary = _summary(tif)
+        if not summary:
+            return tiff_stack(tif, file), None
+        pages = like_pages(tif)
+        stack = pages_stack(pages, file)
+        camera = fill_camera(tiff_camera(tif), micromanager_camera(summary))
+        return replace(stack, camera=camera), _places(tif, pages[: len(stack)])
+
+
+def _checked_parts(parts: list[Stack]) -> list[Stack]:
+    for before, part in pairwise(parts):
+        if (part.shape[1:], part.dtype) != (before.shape[1:], before.dtype):
             raise PsfitError(
                 f"{part.name} is named as a part of {parts[0].name}, but its frames are of "
                 "another shape or type: rename it or move it to another folder."
             )
+        if before.notes:  # the frames after it would get the wrong numbers
+            raise PsfitError(
+                f"{before.name} is incomplete, but not the last file of its series: copy it "
+                "again, or move the later files to another folder."
+            )
     return parts
 
 
-def _places(tif: TiffFile, pages: list[Page], summary: dict[str, Any]) -> Indices:
+def _places(tif: TiffFile, pages: list[Page | None]) -> Indices:
     """Each page's channel, z, time and position. After a crash the index map may be unwritten."""
     rows = read_micromanager_metadata(tif.filehandle, {"IndexMap"}).get(
         "IndexMap", np.empty((0, 5))
@@ -139,10 +163,10 @@ def _places(tif: TiffFile, pages: list[Page], summary: dict[str, Any]) -> Indice
     mapped = {row[4]: row[:4] for row in rows[rows[:, 4] > 0].tolist()}
     places = []
     for page in pages:
-        if page.offset in mapped:
+        if page is not None and page.offset in mapped:
             places.append(mapped[page.offset])
             continue
-        properties = page.aspage().tags.valueof("MicroManagerMetadata")
+        properties = None if page is None else page.aspage().tags.valueof("MicroManagerMetadata")
         if isinstance(properties, dict):
             places.append([properties.get(f"{key}Index", 0) for key in _MAP_AXES.values()])
         else:  # the cut fell between the frame and its metadata
