@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.detect import Peaks
-from napari_psfit.detect.cut import Frames
+from napari_psfit.detect.cut import Frames, Indices
 from napari_psfit.fit import groups
 from napari_psfit.fit.devices import Devices
 from napari_psfit.fit.hybrid import HybridBatch
 from napari_psfit.fit.rois import MIN_SIGMA, STATUS_NAMES, Status
 from napari_psfit.fit.shapes import Columns, emitter_columns
-from napari_psfit.fit.single import fit_spots
+from napari_psfit.fit.single import fit_spots, free_model, refit
 from napari_psfit.overlap import state
 from napari_psfit.overlap.crowd import first_emitters, is_alone, window_for
 from napari_psfit.overlap.solve import Solver
@@ -26,12 +26,14 @@ from napari_psfit.overlap.trials import Fitter
 from napari_psfit.overlap.windows import list_nearby
 from napari_psfit.psf import Psf
 from napari_psfit.settings import Settings
+from napari_psfit.slopes import Slopes
 from napari_psfit.table import ERRORS
 
-REASONS = (*STATUS_NAMES, "too_narrow", "duplicate", "outside_frame", "not_needed")
-TOO_NARROW, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NAMES), len(REASONS))
+REASONS = (*STATUS_NAMES, "too_narrow", "too_wide", "duplicate", "outside_frame", "not_needed")
+TOO_NARROW, TOO_WIDE, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NAMES), len(REASONS))
 
 NARROWEST = 0.45  # of the PSF's width: less is a hot pixel or a cosmic ray
+WIDEST = 1.8
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
 
 
@@ -42,6 +44,7 @@ class Finder:
     settings: Settings
     psf: Psf
     box: int
+    slopes: Slopes | None
     angle: float | None = None
 
     def localize(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
@@ -61,6 +64,11 @@ class Finder:
         centres = np.stack([peaks.y - top, peaks.x - left], axis=1).astype(np.float32)
         batch = HybridBatch(frames.cut(peaks.frame, top, left, self.box), centres, REACH)
         fits = fit_spots(batch, self.settings, self.angle, devices, inline=True)
+        if self.slopes and self.settings.method == "hybrid":
+            y, x = peaks.y + frames.origin[1], peaks.x + frames.origin[2]
+            error = np.minimum(fits["y_err"], fits["x_err"]) * (fits["status"] == Status.OK)
+            rows = self.slopes.matter(y, x, peaks.photons, error, self.psf.sigma)
+            self._refit_on_planes(batch, fits, np.flatnonzero(rows), peaks, devices)
         placed = {"frame": peaks.frame, "y": fits["y"] + top, "x": fits["x"] + left}
         return {"frame": peaks.frame, **fits, **placed, "n_emitters": np.ones(len(peaks), np.intp)}
 
@@ -70,12 +78,29 @@ class Finder:
         """The emitters that explain `frames`. The first rows descend from the peaks."""
         fitter = self.fitter(frames, devices)
         emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
-        return Solver(fitter, self.settings.max_emitters, self.settings.threshold).solve(emitters)
+        solver = Solver(
+            fitter, self.settings.max_emitters, self.settings.threshold, self.psf.misfit
+        )
+        return solver.solve(emitters)
 
     def fitter(self, frames: Frames, devices: Devices) -> Fitter:
         window = window_for(max(self.box, self.psf.box), frames)
-        model = self.psf.group_model(self.angle)
+        model = self.psf.group_model(self.angle, self.slopes.steep if self.slopes else 0.0)
         return Fitter(frames, window, model, partial(devices.run, inline=True))
+
+    def _refit_on_planes(
+        self, batch: HybridBatch, fits: Columns, rows: Indices, peaks: Peaks, devices: Devices
+    ) -> None:
+        """Replace these rows of `fits` by fits whose background may tilt."""
+        sigma = np.full(len(rows), self.psf.sigma)
+        starts = {"sigma_y": sigma, "sigma_x": sigma, "status": fits["status"][rows]}
+        starts.update(
+            y=batch.centres[rows, 0], x=batch.centres[rows, 1], photons=peaks.photons[rows]
+        )
+        model = replace(free_model(self.settings.model, self.angle), slope_spread=np.inf)
+        run = partial(devices.run, inline=True)
+        for name, values in refit(batch.rois.part(rows), starts, run, model).items():
+            fits[name][rows] = values
 
     def _with_groups(self, frames: Frames, singles: Columns, emitters: Emitters) -> Columns:
         """`singles`, with the joint fits in place of those that turned out not to be alone."""
@@ -110,10 +135,13 @@ class Finder:
         position, widths = emitters[:, : groups.X + 1], np.c_[fits["sigma_y"], fits["sigma_x"]]
         outside = (position < -0.5) | (position > np.array(frames.counts.shape[1:]) - 0.5)
         window = window_for(max(self.box, self.psf.box), frames)
+        # In a crowd, a very wide emitter is a patch of background or a blur of many molecules.
+        widest = np.where(fits["n_emitters"] > 1, WIDEST * self.psf.sigma + self.psf.spread, np.inf)
         reasons = {
             NOT_NEEDED: emitters[:, state.STATE] == state.DROPPED,
             OUTSIDE_FRAME: outside.any(axis=1),
             Status.WIDTH_AT_BOUND: ((widths <= MIN_SIGMA) | (widths >= window / 3)).any(axis=1),
+            TOO_WIDE: emitters[:, groups.SIZE] > widest,
             Status.SINGULAR: np.min([fits[name] for name in ERRORS], axis=0) <= 0,
             Status.NO_SPOT: fits["photons"] <= fits["photons_err"],
         }

@@ -67,10 +67,14 @@ class Job:
             psf_sigma=settings.psf_sigma or (calibration and calibration.psf_sigma),
             is_astigmatic=calibration is not None,
         )
+        if calibration:
+            calibration.check_pixel_size(self.survey.camera.pixel_size_nm)
         self.angle: float | None = calibration.angle if calibration else None
         if self.angle is not None:
             settings = replace(settings, model="rotated" if self.angle else "elliptical")
-        self._finder = Finder(settings, self.survey.psf, self.survey.box, self.angle)
+        self._finder = Finder(
+            settings, self.survey.psf, self.survey.box, self.survey.slopes, self.angle
+        )
 
         # Spots just outside the region are fitted too, since their light falls into it.
         margin, (_, height, width) = 2 * self.survey.box + 8, self.movie.shape

@@ -12,10 +12,8 @@ import pandas as pd
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitWarning
 from napari_psfit.io.movies import as_movie
-from napari_psfit.job import Chunk, Job
+from napari_psfit.job import Job
 from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, Classic, Settings
-
-__all__ = ["Chunk", "Job", "localize"]
 
 _log = logging.getLogger("napari_psfit")
 

@@ -19,14 +19,14 @@ class Psf:
     stretch
         The root mean square of half the difference between a spot's two widths. It is 0 where
         molecules are round, so that an elongated spot is two of them.
-    slope
-        How steep the background typically is, in photons a pixel; 0 where that does not matter.
+    misfit
+        The deviance that a Gaussian leaves of one molecule, as a part of its `Fitter.power`.
     """
 
     sigma: float = 1.3
     spread: float = 0.13
     stretch: float = 0.0
-    slope: float = 0.0
+    misfit: float = 0.0
 
     @property
     def box(self) -> int:
@@ -34,7 +34,7 @@ class Psf:
         reach = max(3 * self.sigma, 2.3 * (self.sigma + self.spread + 1.5 * self.stretch))
         return min(max(2 * round(reach) + 1, 7), BOXES[-1])
 
-    def group_model(self, angle: float | None = None) -> GroupModel:
+    def group_model(self, angle: float | None = None, slope: float = 0.0) -> GroupModel:
         """For fitting several together; `angle` is that of a calibrated astigmatism."""
         return GroupModel(
             size=self.sigma,
@@ -43,6 +43,6 @@ class Psf:
             # Twice as wide as found, lest the prior pull z towards the focus.
             stretch_spread=max(2 * self.stretch, 0.3 * self.sigma),
             angle=angle or 0.0,
-            slope_spread=self.slope,
+            slope_spread=slope,
             tolerance=0.02,
         )

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_psfit.camera import PerPixel, Sensor
+from napari_psfit.detect.scan import scan
+from napari_psfit.fit.cpu.pixels import MAX_PHOTONS
 
 Floats = NDArray[np.float32]
 
@@ -66,7 +69,11 @@ class Detector:
 
     def find(self, frames: NDArray[Any], threshold: float) -> Peaks:
         """The spots in `frames`, from `as_counts`, that stand `threshold` deviations out."""
-        rows = self._scan(frames, threshold)
+        rows, gappy = self._scan(frames, self._offset, self._gain, threshold)
+        if gappy.any():
+            parts = [self._scan_around_gaps(frames, n, threshold) for n in np.flatnonzero(gappy)]
+            rows = np.concatenate([rows[:, ~gappy[rows[0].astype(np.intp)]], *parts], axis=1)
+            rows = rows[:, np.argsort(rows[0], kind="stable")]
         frame, y, x = rows[:3].astype(np.intp)
         response, shot = rows[3], self._shot[y, x] * rows[4]
         variance = np.maximum(shot + self._read[y, x], 1e-12)
@@ -82,25 +89,44 @@ class Detector:
         """Of the response, where the frame holds `level` photons a pixel."""
         return self._shot * np.maximum(level, 0) + self._read
 
-    def _scan(self, frames: NDArray[Any], threshold: float) -> NDArray[np.float64]:
-        from napari_psfit.detect.scan import scan
-
-        least_shot, least_read = (threshold**2 * value for value in self._least)
-        found = frames.size // 128 + 64
+    def _scan(
+        self, frames: NDArray[Any], offset: Floats, gain: Floats, threshold: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        least = [threshold**2 * value for value in self._least]
+        found, gappy = frames.size // 128 + 64, np.zeros(len(frames), bool)
         while True:
             rows = np.empty((found, 5))
             found = scan(
-                frames,
-                self._offset,
-                self._gain,
-                self.taps,
-                self.reach,
-                least_shot,
-                least_read,
-                rows,
+                frames, offset, gain, self.taps, self.reach, least[0], least[1], rows, gappy
             )
             if found <= len(rows):
-                return rows[:found].T
+                return rows[:found].T, gappy
+
+    def _scan_around_gaps(
+        self, frames: NDArray[Any], frame: int, threshold: float
+    ) -> NDArray[np.float64]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            photons = (frames[frame] - self._offset) * self._gain
+        filled = as_counts(fill_gaps(photons, 2 * self.reach + 1)[None])
+        zeros = np.zeros_like(self._offset[:1])
+        rows, _ = self._scan(filled, zeros, zeros + 1, threshold)
+        rows[0] = frame
+        near_data = ndimage.maximum_filter(np.abs(photons) < MAX_PHOTONS, 5)
+        return rows[:, near_data[tuple(rows[1:3].astype(np.intp))]]
+
+
+def fill_gaps(image: Floats, side: int) -> Floats:
+    """`image` with each missing pixel set to the mean of the usable ones in a square around it."""
+    usable = np.abs(image) < MAX_PHOTONS
+    if usable.all():
+        return image
+    image = np.where(usable, image, np.float32(0))
+    filled = np.full_like(image, image.sum() / max(usable.sum(), 1))
+    for size in (3 * side, side):  # the wider square keeps a step away from the data
+        share = ndimage.uniform_filter(usable.astype(np.float32), size)
+        enough = share > 0.5 / size**2
+        np.divide(ndimage.uniform_filter(image, size), share, out=filled, where=enough)
+    return np.where(usable, image, filled)
 
 
 def as_counts(frames: NDArray[Any]) -> NDArray[Any]:

@@ -23,33 +23,25 @@ def mirrored(index: int, length: int) -> int:
 
 
 @step
-def convert_row(counts: NDArray[Any], offset: Floats, gain: Floats, photons: Floats) -> None:
-    """Counts to photons. Missing pixels get their neighbours' mean, or in a long run the row's."""
+def convert_row(counts: NDArray[Any], offset: Floats, gain: Floats, photons: Floats) -> bool:
+    """Counts to photons, short gaps bridged by their neighbours. False if a long gap remains."""
     width, missing = len(counts), np.int32(0)
     for x in range(width):
         photons[x] = value = (np.float32(counts[x]) - offset[x]) * gain[x]
         missing |= np.int32(not abs(value) < np.float32(MAX_PHOTONS))
-    x, mean = 0, np.nan
+    x = 0
     while missing and x < width:
         stop = x
         while stop < width and not abs(photons[stop]) < MAX_PHOTONS:
             stop += 1
-        if 0 < stop - x <= _LONGEST_BRIDGE:
-            filler = (photons[x - 1 if x else stop] + photons[stop if stop < width else x - 1]) / 2
-        elif stop > x:
-            filler = mean = usable_mean(photons, width) if np.isnan(mean) else mean
+        if stop - x > _LONGEST_BRIDGE:
+            return False
         for gap in range(x, stop):
-            photons[gap] = filler
+            photons[gap] = (
+                photons[x - 1 if x else stop] + photons[stop if stop < width else x - 1]
+            ) / 2
         x = stop + 1
-
-
-@step
-def usable_mean(photons: Floats, width: int) -> float:
-    total, count = 0.0, 0
-    for x in range(width):
-        if abs(photons[x]) < MAX_PHOTONS:
-            total, count = total + photons[x], count + 1
-    return total / max(count, 1)
+    return True
 
 
 @step
@@ -114,12 +106,13 @@ def is_peak(responses: Floats, y: int, x: int, height: int, width: int) -> bool:
 @kernel
 def scan(
     frames: NDArray[Any], offset: Floats, gain: Floats, taps: Floats, reach: int,
-    least_shot: float, least_read: float, peaks: NDArray[np.float64],
+    least_shot: float, least_read: float, peaks: NDArray[np.float64], gappy: NDArray[np.bool_],
 ) -> int:  # fmt: skip
     """Find the local maxima whose squared response exceeds ``least_shot * level + least_read``.
 
     Each is a row of `peaks`: frame, y, x, response, level. Returns how many there are, even if
     `peaks` has no room for them all. `offset` and `gain` have one row, or one for each of a frame.
+    A frame with a long run of missing pixels is given up, and marked in `gappy`.
     """
     count, height, width = frames.shape
     padded = width + 4 * WIDTH - 1 & -4 * WIDTH
@@ -137,7 +130,10 @@ def scan(
             new = y + reach
             if new < height:
                 line = min(new, len(offset) - 1), min(new, len(gain) - 1)
-                convert_row(frames[frame, new], offset[line[0]], gain[line[1]], ring[new % slots])
+                photons = ring[new % slots]
+                if not convert_row(frames[frame, new], offset[line[0]], gain[line[1]], photons):
+                    gappy[frame] = True
+                    break
             if 0 <= y < height:
                 rows = starts[y : y + slots]
                 filter_row(ring, rows, taps, width, lines, responses[y & 3], levels[y & 3])

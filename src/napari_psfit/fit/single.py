@@ -40,49 +40,47 @@ def fit_spots(
 
         return fit_classic(batch.rois, settings.classic, devices, inline=inline)
     run = partial(devices.run, inline=inline)
-    if settings.model == "rotated":
-        return fit_rotated(batch, run, angle)
-    return fit_hybrid(replace(batch, is_round=settings.model == "round"), run)
-
-
-def fit_hybrid(batch: HybridBatch, run: Run) -> Columns:
-    """`FIT_COLUMNS` and a `Status` for each ROI."""
-    columns = dict(zip(HYBRID_COLUMNS, np.ascontiguousarray(run(batch).T), strict=True))
-    return {**columns, "status": columns["status"].astype(np.int8)}
-
-
-def fit_rotated(batch: HybridBatch, run: Run, angle: float | None) -> Columns:
-    """As `fit_hybrid`, with widths along `angle`, or with None along each spot's own axes."""
+    if settings.model != "rotated":
+        return _fit_hybrid(replace(batch, is_round=settings.model == "round"), run)
     parts = []
     for start in range(0, max(len(batch), 1), _AT_ONCE):
         part = batch.part(start, start + _AT_ONCE)
-        parts.append(turn_fits(part.rois, fit_hybrid(part, run), run, angle))
+        parts.append(refit(part.rois, _fit_hybrid(part, run), run, free_model("rotated", angle)))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def turn_fits(rois: Rois, aligned: Columns, run: Run, angle: float | None) -> Columns:
-    """Refine fits that are aligned with the pixels into rotated ones."""
-    size = np.maximum((aligned["sigma_y"] + aligned["sigma_x"]) / 2, 0.6)
-    zeros = np.zeros_like(size)
-    starts = np.stack([aligned["y"], aligned["x"], aligned["photons"], size, zeros, zeros], axis=1)
-    model = GroupModel() if angle is None else GroupModel(shape_terms=2, angle=angle)
+def free_model(model: str, angle: float | None) -> GroupModel:
+    """The group model, with no priors, that fits what a model of `Settings` does."""
+    terms = {"round": 1, "elliptical": 2, "rotated": 3 if angle is None else 2}[model]
+    return GroupModel(shape_terms=terms, angle=angle or 0.0)
+
+
+def refit(rois: Rois, fits: Columns, run: Run, model: GroupModel) -> Columns:
+    """Refine single fits with the group kernel, which can turn a spot and tilt its background."""
+    size = np.maximum((fits["sigma_y"] + fits["sigma_x"]) / 2, 0.6)
+    zeros = np.zeros(len(rois), np.float32)
+    starts = np.stack([fits["y"], fits["x"], fits["photons"], size, zeros, zeros], 1, dtype="f4")
     known = np.zeros(rois.counts.shape, np.float32)
     rows = run(GroupBatch(rois, known, starts[:, None], zeros + 1, model))
+    emitters = rows[:, groups.GROUP_COLUMNS :]
     columns = {
-        **emitter_columns(rows[:, groups.GROUP_COLUMNS :], model.angle, own_angle=angle is None),
+        **emitter_columns(emitters, model.angle, own_angle=model.shape_terms == 3),
         "background": rows[:, groups.BACKGROUND],
         "background_err": np.sqrt(rows[:, groups.BACKGROUND_VARIANCE]),
         "chi2": rows[:, groups.CHI2],
     }
-    status = _judge(columns, aligned["status"], rows[:, groups.UNSETTLED] > 0, rois.box)
+    status = _judge(columns, fits["status"], rows[:, groups.UNSETTLED] > 0, rois.box)
     return {**{name: columns[name] for name in FIT_COLUMNS}, **columns, "status": status}
 
 
+def _fit_hybrid(batch: HybridBatch, run: Run) -> Columns:
+    columns = dict(zip(HYBRID_COLUMNS, np.ascontiguousarray(run(batch).T), strict=True))
+    return {**columns, "status": columns["status"].astype(np.int8)}
+
+
 def _judge(fits: Columns, before: NDArray[Any], unsettled: NDArray[Any], box: int) -> NDArray[Any]:
-    position, widths = (
-        np.array([fits["y"], fits["x"]]),
-        np.array([fits["sigma_y"], fits["sigma_x"]]),
-    )
+    position = np.array([fits["y"], fits["x"]])
+    widths = np.array([fits["sigma_y"], fits["sigma_x"]])
     reasons = {
         Status.NO_DATA: before == Status.NO_DATA,
         Status.NO_SPOT: fits["photons"] <= fits["photons_err"],

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from napari_psfit.detect.cut import Indices
 from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, STRETCH, VARIANCES, X, Y
 from napari_psfit.overlap.state import (
+    BACKGROUND,
     DROPPED,
     FRAME,
     OPEN,
@@ -30,7 +31,8 @@ from napari_psfit.overlap.windows import NEARBY, choose_windows, list_nearby
 Mask = NDArray[np.bool_]
 
 MAX_VISITS = 6
-PRICE = 0.6  # of the squared threshold: see `Solver._price`
+PRICE = 0.5  # of the squared threshold: see `Solver._price`
+MISFITS = 1.5  # molecules differ in how far they are from a Gaussian
 FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
 POOR_FIT = 1.0  # standard deviations of chi-square
 MOVED = 0.15  # of the size, or of the photons
@@ -42,11 +44,15 @@ TOUCHING = 5.0
 
 @dataclass(frozen=True)
 class Solver:
-    """Settles emitters, fitting up to `most` at once. `threshold` is the detector's."""
+    """Settles emitters, fitting up to `most` at once.
+
+    `threshold` is the detector's, and `misfit` the `Psf`'s.
+    """
 
     fitter: Fitter
     most: int
     threshold: float
+    misfit: float
 
     def solve(self, emitters: Emitters) -> Emitters:
         """`emitters` with none left open. Rows keep their places, and new ones follow."""
@@ -78,7 +84,8 @@ class Solver:
     ) -> Indices:
         """Drop each window's weakest member if the rest do as well. Returns where it did."""
         strength = self._strength(base)
-        rows = np.flatnonzero(allowed & (strength.min(axis=1) < 2 * self._price(base)))
+        price = self._price(base, strength.argmin(axis=1))
+        rows = np.flatnonzero(allowed & (strength.min(axis=1) < 2 * price))
         if not len(rows):
             return rows
         windows, base, weakest = windows.part(rows), base.part(rows), strength[rows].argmin(axis=1)
@@ -86,7 +93,7 @@ class Solver:
         starts = np.take_along_axis(self._absorb(base, weakest), last[..., None], axis=1)
         fewer = self.fitter.fit(emitters, windows, starts, base.present.sum(axis=1) - 1)
         loss = fewer.cost(self.fitter.model) - base.cost(self.fitter.model)
-        wins = (loss < self._price(base)) | (strength[rows].min(axis=1) == 0)
+        wins = (loss < price[rows]) | (strength[rows].min(axis=1) == 0)
 
         members = np.take_along_axis(windows.members, last, axis=1)[wins]
         emitters[members[:, -1], STATE] = DROPPED
@@ -111,8 +118,8 @@ class Solver:
         starts[(*place, slice(SIZE, SHEAR + 1))] = model.size, 0, 0
         more = self.fitter.fit(emitters, windows, starts, place[1] + 1, search=True, draw=draw)
         gain = base.cost(model) - more.cost(model)
-        weakest = self._strength(more).min(axis=1)
-        wins = (gain > self._price(more)) & (weakest > 0)
+        strength = self._strength(more)
+        wins = (gain > self._price(more, strength.argmin(axis=1))) & (strength.min(axis=1) > 0)
 
         doubtful = self._fits_poorly(more) | (more.present.sum(axis=1) > 2)
         more.emitters[..., STATE] = np.where(doubtful, OPEN, SETTLED)[:, None]
@@ -142,14 +149,22 @@ class Solver:
         may_open = (emitters[others, STATE] == SETTLED) & (emitters[others, VISITS] < MAX_VISITS)
         emitters[others[may_open], STATE] = OPEN
 
-    def _price(self, larger: Trial) -> NDArray[np.float64]:
-        """The deviance that an emitter must explain.
+    def _price(self, larger: Trial, which: Indices) -> NDArray[np.float64]:
+        """The deviance that the emitter at the place `which` must explain.
 
-        It is below the detector's squared threshold because far fewer places are searched. As in
-        an F-test it grows with the misfit that remains, which keeps a bright spot that is not
-        quite Gaussian in one piece.
+        It starts below the detector's squared threshold because far fewer places are searched.
+        As in an F-test it grows with the misfit that remains. And it includes what a Gaussian
+        would leave of one molecule with all the light there, which keeps that in one piece.
         """
-        return PRICE * self.threshold**2 * np.maximum(larger.chi2, 1)
+        emitters, size = larger.emitters, self.fitter.model.size
+        tested = emitters[np.arange(len(which)), which]
+        near = _distances(tested[:, None], emitters)[:, 0] < (COUPLED + 1) * size
+        power = self.fitter.power(
+            (emitters[..., PHOTONS] * near).sum(axis=1), tested[:, BACKGROUND]
+        )
+        return (
+            PRICE * self.threshold**2 * np.maximum(larger.chi2, 1) + MISFITS * self.misfit * power
+        )
 
     def _strength(self, fit: Trial) -> NDArray[np.float64]:
         """Each emitter's squared photons over their variance; 0 if lost in another's halo."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,17 @@ class Fitter:
     box: int
     model: GroupModel
     run: Run
+
+    def power(self, photons: NDArray[Any], background: NDArray[Any]) -> NDArray[np.float64]:
+        """About the squared signal-to-noise ratio of a lone spot's photons."""
+        sensor, area = self.frames.sensor, 8 * np.pi * self.model.size**2
+        floor = sensor.excess * np.maximum(background, 1e-3) + self._read_variance
+        power: NDArray[np.float64] = photons**2 / (sensor.excess * photons + area * floor)
+        return power
+
+    @cached_property
+    def _read_variance(self) -> float:
+        return float(np.mean(self.frames.sensor.read_variance))
 
     def fit(
         self,

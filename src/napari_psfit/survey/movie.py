@@ -17,12 +17,14 @@ from napari_psfit.fit.devices import open_devices
 from napari_psfit.io.movies import Movie
 from napari_psfit.psf import Psf
 from napari_psfit.settings import BOXES, DEFAULT_THRESHOLD
+from napari_psfit.slopes import Slopes
 from napari_psfit.survey.background import Background
 from napari_psfit.survey.camera_estimate import estimate_camera
 from napari_psfit.survey.widths import SpotSample
 
 _SPOTS = 400  # enough to know the PSF's width to about 1%
 _SPOTS_A_FRAME = 100
+_FALSE_SPOTS = 3e-6  # a pixel: no more than this many may all be noise
 _MOST_PIXELS, _MOST_FRAMES = 2**24, 512
 
 
@@ -47,6 +49,7 @@ class Survey:
     psf: Psf
     box: int
     bias: Floats | None
+    slopes: Slopes | None
     estimated: tuple[str, ...]
     notes: tuple[str, ...]
     doubts: tuple[str, ...]
@@ -73,7 +76,8 @@ def survey_movie(
     sensor = _sensor(movie, estimate.camera, estimate.hot_pixels)
     sample = _FrameSample(movie)
     background = Background.of(sample.first(9), sensor)
-    psf, spots = _measure_psf(sample, sensor, background, psf_sigma, is_astigmatic)
+    slopes = background.slopes(sensor)
+    psf, spots = _measure_psf(sample, sensor, background, slopes, psf_sigma, is_astigmatic)
     bias = background.bias(Detector(sensor, psf.sigma, movie.shape[1:]), psf.sigma)
 
     estimated, notes = list(estimate.estimated), list(estimate.notes)
@@ -84,7 +88,15 @@ def survey_movie(
         estimated.append("box")
         box = min(psf.box, largest)
     return Survey(
-        estimate.camera, sensor, psf, box, bias, tuple(estimated), tuple(notes), estimate.doubts
+        estimate.camera,
+        sensor,
+        psf,
+        box,
+        bias,
+        slopes,
+        tuple(estimated),
+        tuple(notes),
+        estimate.doubts,
     )
 
 
@@ -93,7 +105,7 @@ def _largest_box(movie: Movie, box: int | None) -> int:
     if min(height, width) < (box or BOXES[0]):
         cure = "use a smaller box" if min(height, width) >= BOXES[0] else "check the order of axes"
         raise PsfitError(
-            f"Frames of {height}×{width} pixels are smaller than a box of {box or BOXES[0]}: {cure}."
+            f"A box of {box or BOXES[0]} does not fit in frames of {height}×{width} pixels: {cure}."
         )
     return min(height, width) - 1 | 1
 
@@ -137,11 +149,12 @@ def _measure_psf(
     sample: _FrameSample,
     sensor: Sensor,
     background: Background,
+    slopes: Slopes | None,
     sigma: float | None,
     is_astigmatic: bool,
 ) -> tuple[Psf, int]:
     """The PSF, and from how many spots it is known."""
-    psf = Psf() if sigma is None else Psf(sigma, 0.1 * sigma)
+    psf = assumed = Psf() if sigma is None else Psf(sigma, 0.1 * sigma)
     with open_devices("cpu", 1) as devices:
         for _ in range(4):
             detector = Detector(sensor, psf.sigma, sample.shape)
@@ -149,18 +162,17 @@ def _measure_psf(
             found = _find_spots(sample, sensor, detector)
             if found is None:
                 break
-            spots = SpotSample(*found, devices)
+            spots = SpotSample(*found, slopes, devices)
             before, width = psf.sigma, sigma or spots.minor_width(psf)
             if width is None:
                 break
             psf = Psf(width, 0.1 * width)
             if abs(np.log(width / before)) < 0.25:
-                psf = replace(psf, slope=background.slope(sensor, psf.box + 4))
                 keep = sigma is not None
                 return spots.measure(psf, keep_sigma=keep, is_astigmatic=is_astigmatic), len(
                     found[1]
                 )
-    return replace(psf, slope=background.slope(sensor, psf.box + 4)), 0
+    return assumed, 0
 
 
 def _find_spots(
@@ -169,8 +181,9 @@ def _find_spots(
     """Enough spots, and the frames that hold them."""
     frames: list[NDArray[Any]] = []
     rows: list[tuple[NDArray[Any], ...]] = []
-    count = 0
+    count = pixels = 0
     for frame in sample:
+        pixels += frame.size
         peaks = detector.find(frame, DEFAULT_THRESHOLD)
         if not len(peaks):
             continue
@@ -182,7 +195,7 @@ def _find_spots(
         frames.append(frame)
         if (count := count + len(peaks)) >= _SPOTS:
             break
-    if not frames:
+    if count <= _FALSE_SPOTS * pixels:
         return None
     peaks = Peaks(*map(np.concatenate, zip(*rows, strict=True)))
     return Frames(as_counts(np.concatenate(frames)), sensor), peaks

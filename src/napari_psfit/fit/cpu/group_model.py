@@ -155,7 +155,8 @@ def fisher_sums(
             weight[j] = problem.weights[i * box + j] * inverse
             pull[j] = weight[j] * (seen - expected)
             chi2 += pull[j] * (seen - expected)
-            surprise = seen * log(maximum(seen * inverse, 1e-20)) + (expected - seen)
+            ratio = maximum(seen * inverse, 1e-20)  # used twice, so that its rounding cancels
+            surprise = expected * (ratio * log(ratio) - (ratio - 1.0))
             deviance += problem.weights[i * box + j] * surprise
         add_products(slopes, weight, pull, terms, box, fisher, gradient)
     return 2.0 * deviance, chi2
