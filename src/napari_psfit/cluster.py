@@ -72,10 +72,10 @@ class _Parcel:
 
 
 def _pack(job: Job) -> bytes:
-    import cloudpickle  # comes with Dask, and takes the local functions in a Dask array
+    from distributed.protocol.pickle import dumps  # also takes a Dask array's local functions
 
     try:
-        return bytes(cloudpickle.dumps(job))
+        return bytes(dumps(job))
     except (pickle.PicklingError, TypeError) as error:
         raise PsfitError(
             f"This movie cannot be sent to a cluster ({error}): give the path of its file."

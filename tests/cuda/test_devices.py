@@ -159,11 +159,12 @@ def test_a_fast_card_takes_what_a_slow_one_leaves(simulate_cards):
 
 @cuda
 def test_named_devices_are_the_only_ones_used(simulate_cards):
-    simulate_cards(3)
+    machine = simulate_cards(3)
     with open_devices(["cuda:2", "cuda:0"]) as devices:
         assert devices.names == ["cuda:0 (Simulated)", "cuda:2 (Simulated)"]
         batch = run_once_each(devices)
     assert batch.count(0) + batch.count(2) == 2000
+    assert machine.current.device == 0  # the caller's, which its own CuPy code relies on
     with pytest.raises(DeviceError, match="no device cuda:3: choose from"), open_devices("cuda:3"):
         pass
 

@@ -19,8 +19,12 @@
 
 using size_t = decltype(sizeof 0);
 constexpr int warpSize = 32;
-struct __align__(8) float2 { float x, y; };
-struct __align__(16) float4 { float x, y, z, w; };
+struct __align__(8) float2 {
+    float x, y;
+};
+struct __align__(16) float4 {
+    float x, y, z, w;
+};
 inline float2 make_float2(float x, float y) { return {x, y}; }
 inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
 
@@ -78,25 +82,30 @@ template <class T> T __shfl_up_sync(unsigned mask, T value, int by, int width = 
 
 // Mathematics
 
-#define UNARY(name)                                                 \
+#define UNARY(name)                                                  \
     inline float name##f(float x) { return __builtin_##name##f(x); } \
     inline float name(float x) { return __builtin_##name##f(x); }    \
     inline double name(double x) { return __builtin_##name(x); }
-#define BINARY(name)                                                            \
+#define BINARY(name)                                                             \
     inline float name##f(float x, float y) { return __builtin_##name##f(x, y); } \
     inline float name(float x, float y) { return __builtin_##name##f(x, y); }    \
     inline double name(double x, double y) { return __builtin_##name(x, y); }
 
 // In a namespace, or they would be taken for definitions of the C library's functions.
 inline namespace mathematics {
+// clang-format off
 UNARY(sqrt) UNARY(cbrt) UNARY(fabs) UNARY(floor) UNARY(ceil) UNARY(rint) UNARY(round) UNARY(trunc)
 UNARY(exp) UNARY(exp2) UNARY(expm1) UNARY(log) UNARY(log2) UNARY(log10) UNARY(log1p)
 UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
 UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
 UNARY(erf) UNARY(erfc) UNARY(tgamma) UNARY(lgamma)
 BINARY(pow) BINARY(atan2) BINARY(hypot) BINARY(fmod) BINARY(copysign)
+    // clang-format on
 
-template <class T> bool isnan(T x) { return __builtin_isnan(x); }
+    template <class T>
+    bool isnan(T x) {
+    return __builtin_isnan(x);
+}
 template <class T> bool isinf(T x) { return __builtin_isinf(x); }
 template <class T> bool isfinite(T x) { return __builtin_isfinite(x); }
 template <class T> bool signbit(T x) { return __builtin_signbit(x); }
@@ -121,7 +130,10 @@ inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(d
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __ffs(int bits) { return __builtin_ffs(bits); }
 inline unsigned __umulhi(unsigned x, unsigned y) { return (unsigned long long)x * y >> 32; }
-inline float __fadd_rn(float x, float y) { asm("" : "+g"(x), "+g"(y)); return x + y; }  // unfused
+inline float __fadd_rn(float x, float y) {
+    asm("" : "+g"(x), "+g"(y));
+    return x + y;
+}  // unfused
 inline float __saturatef(float x) { return min(max(x, 0.0f), 1.0f); }
 template <class T> T __ldg(const T* address) { return *address; }
 template <class T> T atomicAdd(T* address, T value) { return (*address += value) - value; }

@@ -235,7 +235,8 @@ int simulate_block_barrier(int predicate, int line) {
 unsigned long long simulate_warp(WarpOperation operation, unsigned mask, unsigned long long value,
                                  int source_lane, int line) {
     const int warp = current / 32, lane = current % 32;
-    if (!(mask >> lane & 1)) fail("lane %d is not in its own mask %#x at line %d", lane, mask, line);
+    if (!(mask >> lane & 1))
+        fail("lane %d is not in its own mask %#x at line %d", lane, mask, line);
     Fiber& fiber = fibers[current];
     fiber.operation = operation, fiber.mask = mask;
     fiber.given = value, fiber.source_lane = source_lane;

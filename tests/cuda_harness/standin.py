@@ -1,7 +1,7 @@
 """A strict stand-in for the few CuPy calls that the package makes, on top of the simulator.
 
 It refuses what CuPy lets pass: a wrong argument type, an array of another device or stream, a
-copy through pageable memory. Work on a stream happens only when the stream is synchronised, the
+copy through pageable memory. Work on a stream happens only when it is waited for, the
 latest that a card may do it, so a buffer that is read or reused too early holds the wrong values.
 """
 
@@ -86,6 +86,7 @@ class Machine:
         cuda = SimpleNamespace(
             Device=bound(Device),
             Stream=bound(Stream),
+            Event=bound(Event),
             runtime=runtime,
             driver=SimpleNamespace(CUDADriverError=CUDADriverError),
             nvrtc=SimpleNamespace(NVRTCError=NVRTCError, getVersion=lambda: (12, 9)),
@@ -166,11 +167,8 @@ class Device:
     def attributes(self):
         return {"MultiProcessorCount": self._machine.cards[self._index].multiprocessors}
 
-    def __enter__(self):
-        self._outer, self._machine.current.device = self._machine.current.device, self._index
-
-    def __exit__(self, *error):
-        self._machine.current.device = self._outer
+    def use(self):
+        self._machine.current.device = self._index
 
 
 class Stream:
@@ -188,10 +186,24 @@ class Stream:
         self._machine.current.stream = None
         self._in_use.release()
 
-    def synchronize(self):
+    def _finish(self, count=None):
+        """Do the first `count` pieces of queued work. An error loses the rest, as on a card."""
         queue, self._queue = self._queue, []
-        for work in queue:
+        for work in queue[:count]:
             work()
+        self._queue = queue[len(queue[:count]) :]
+
+
+class Event:
+    def __init__(self, *, block, disable_timing):
+        self._device = self._machine.current.device
+
+    def record(self, stream):
+        require(stream._device == self._device, "the event belongs to another device")
+        self._stream, self._count = stream, len(stream._queue)
+
+    def synchronize(self):
+        self._stream._finish(self._count)
 
 
 class ndarray:
@@ -226,7 +238,7 @@ class ndarray:
         self._card.downloaded += out.nbytes
         stream._queue.append(lambda values=self._values: np.copyto(host(), values))
         if blocking:
-            stream.synchronize()
+            stream._finish()
 
     def _check_owner(self):
         require(self._card is self._machine.card, "the array belongs to another device")

@@ -34,6 +34,9 @@ class Card:
 
     Calls only queue work on the stream, and `download` waits for it. A GPU has two of these, so
     that one copies while the other fits.
+
+    It leaves its GPU as the thread's current device, so it belongs on the package's own threads.
+    Switching back would start a context on device 0, which may be faulty or someone else's.
     """
 
     def __init__(self, index: int) -> None:
@@ -41,8 +44,10 @@ class Card:
 
         self._cupy = cupy
         self._index = index
-        with cupy.cuda.Device(index):
-            self._stream = cupy.cuda.Stream(non_blocking=True)
+        cupy.cuda.Device(index).use()
+        self._stream = cupy.cuda.Stream(non_blocking=True)
+        # Waiting on the stream itself would spin on a core that the detection needs.
+        self._done = cupy.cuda.Event(block=True, disable_timing=True)
         self._to_photons = cupy.ElementwiseKernel(**TO_PHOTONS)
         self._kernels: dict[tuple[str, str], Any] = {}
         self._in_flight: list[NDArray[Any]] = []
@@ -50,7 +55,8 @@ class Card:
     @contextmanager
     def activate(self) -> Iterator[Card]:
         """Make this device and stream the thread's current ones, as all other methods need."""
-        with self._cupy.cuda.Device(self._index), self._stream:
+        self._cupy.cuda.Device(self._index).use()
+        with self._stream:
             try:
                 yield self
             finally:
@@ -105,6 +111,7 @@ class Card:
 
     def _wait(self) -> None:
         try:
-            self._stream.synchronize()
+            self._done.record(self._stream)
+            self._done.synchronize()
         finally:
             self._in_flight.clear()

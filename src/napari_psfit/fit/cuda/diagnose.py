@@ -160,6 +160,7 @@ def _has_pip() -> bool:
 def _install(cuda: int, remove: tuple[str, ...] = ()) -> tuple[tuple[str, ...], ...]:
     """The commands that put CuPy for this CUDA into the running environment."""
     packages = (f"cupy-cuda{cuda}x>={_OLDEST_CUPY}", f"cuda-toolkit[cudart,nvrtc]=={cuda}.*")
+    install: tuple[str, ...]
     if _has_pip():
         pip = (sys.executable, "-m", "pip")
         uninstall, install = (*pip, "uninstall", "-y"), (*pip, "install")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import Any
 
@@ -49,14 +50,10 @@ class Gpu:
         The first call compares the card with the CPU, and so does the first after a fault, which
         may have passed. Wrong numbers rule it out for good.
         """
-        from napari_psfit.fit.cuda.selfcheck import disagreement
-
-        with self._checking:
+        # On a thread of its own, to leave the caller's current device alone.
+        with self._checking, ThreadPoolExecutor(1, "psfit-check") as thread:
             try:
-                self._prepare()
-                if not self._passed and self._wrong is None:
-                    self._wrong = disagreement(self._fit_whole)
-                    self._passed = self._wrong is None
+                thread.submit(self._compare).result()
             except Exception as error:  # whatever breaks on known input is the card's or CuPy's
                 return f"{self.name} failed its self-check ({first_line(error)})"
         return f"{self.name} failed its self-check ({self._wrong})" if self._wrong else None
@@ -83,6 +80,14 @@ class Gpu:
         self._passed = False
         raise WorkerFault(f"{self.name} failed ({reason})")
 
+    def _compare(self) -> None:
+        from napari_psfit.fit.cuda.selfcheck import disagreement
+
+        self._prepare()
+        if not self._passed and self._wrong is None:
+            self._wrong = disagreement(self._fit_whole)
+            self._passed = self._wrong is None
+
     def _prepare(self) -> None:
         """Make the streams, once, and see how much memory is free now."""
         import cupy
@@ -93,8 +98,8 @@ class Gpu:
                 cards.put(Card(self.index))
             self._multiprocessors = cupy.cuda.Device(self.index).attributes["MultiProcessorCount"]
             self._cards = cards
-        with cupy.cuda.Device(self.index):
-            free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        cupy.cuda.Device(self.index).use()
+        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
         self._byte_limit = min(MOST_BYTES, free // (2 * self.lanes))
 
     def _fit_whole(self, batch: Batch) -> NDArray[Any]:

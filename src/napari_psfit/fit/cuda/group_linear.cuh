@@ -14,11 +14,14 @@ __device__ inline int row_of(int entry) {
 
 // Replaces `matrix` by L D, with 1/D on its diagonal.
 __device__ inline void factorise(float* matrix, int size) {
+#pragma unroll 1
     for (int j = 0; j < size; ++j) {
         const float* above = matrix + at(j, 0);
+#pragma unroll 1
         for (int i = j + team_lane(); i <= size; i += TEAM) {
             float* row = matrix + at(i, 0);
             float value = row[j];
+#pragma unroll 2
             for (int k = 0; k < j; ++k) value -= row[k] * (above[k] * matrix[at(k, k)]);
             row[j] = i == j ? reciprocal(fmaxf(value, MIN_PIVOT * row[j] + 1e-20f)) : value;
         }
@@ -30,12 +33,13 @@ __device__ inline void factorise(float* matrix, int size) {
 __device__ inline float solve(float* factors, int size, float* solution) {
     float* vector = factors + at(size, 0);
     float form = 0.0f;
-    for (int i = team_lane(); i < size; i += TEAM) form += vector[i] * vector[i] * factors[at(i, i)];
+    FOR_EACH (i, size) form += vector[i] * vector[i] * factors[at(i, i)];
     __syncwarp();
+#pragma unroll 1
     for (int i = size - 1; i >= 0; --i) {
         const float value = vector[i] * factors[at(i, i)];
         if (team_lane() == 0) solution[i] = value;
-        for (int k = team_lane(); k < i; k += TEAM) vector[k] -= factors[at(i, k)] * value;
+        FOR_EACH (k, i) vector[k] -= factors[at(i, k)] * value;
         __syncwarp();
     }
     return team_sum(form);
@@ -44,9 +48,11 @@ __device__ inline float solve(float* factors, int size, float* solution) {
 // Writes (L D)^-1 to the square matrix `inverse`, a column in each lane.
 template <int STRIDE>
 __device__ inline void invert_factors(const float* factors, int size, float (*inverse)[STRIDE]) {
-    for (int column = team_lane(); column < size; column += TEAM) {
+    FOR_EACH (column, size) {
+#pragma unroll 1
         for (int i = 0; i < size; ++i) {
             float value = i == column ? 1.0f : 0.0f;
+#pragma unroll 1
             for (int k = 0; k < i; ++k) value -= factors[at(i, k)] * inverse[k][column];
             inverse[i][column] = value * factors[at(i, i)];
         }
@@ -56,9 +62,10 @@ __device__ inline void invert_factors(const float* factors, int size, float (*in
 
 // One entry of A^-1.
 template <int STRIDE>
-__device__ inline float covariance_of(const float* factors, int size, const float (*inverse)[STRIDE],
-                                      int a, int b) {
+__device__ inline float covariance_of(const float* factors, int size,
+                                      const float (*inverse)[STRIDE], int a, int b) {
     float total = 0.0f;
+#pragma unroll 1
     for (int i = 0; i < size; ++i)
         total += inverse[i][a] * reciprocal(factors[at(i, i)]) * inverse[i][b];
     return total;

@@ -43,7 +43,8 @@ __device__ inline float add_emitter(const float* emitter, int i, int j, float co
     const float u = (t - p) * along - q * across, v = (t + p) * across - q * along;
     const float share = root * (1.0f / TWO_PI) * bell(along * u + across * v);
     const float light = emitter[PHOTONS] * share;
-    const float by_t = light * (u * u + v * v - 2.0f * t), by_p = light * (u * u - v * v + 2.0f * p);
+    const float by_t = light * (u * u + v * v - 2.0f * t),
+                by_p = light * (u * u - v * v + 2.0f * p);
     const float by_q = light * 2.0f * (u * v + q);
     const float all[6] = {light * (u * sin + v * cos),
                           light * (u * cos - v * sin),
@@ -61,25 +62,32 @@ __device__ inline float add_emitter(const float* emitter, int i, int j, float co
 __device__ inline float add_pixel(const Problem& problem, const float* params, int place) {
     const int lane = team_lane(), pixel = min(place, PIXELS - 1), i = pixel / BOX, j = pixel % BOX;
     const float plane[PLANE] = {1.0f, float(i - BOX / 2), float(j - BOX / 2)};
-    float model = problem.floor.pixel[pixel] + params[0] + params[1] * plane[1] + params[2] * plane[2];
+    float model =
+        problem.floor.pixel[pixel] + params[0] + params[1] * plane[1] + params[2] * plane[2];
+#pragma unroll 1
     for (int e = 0; e < problem.count; ++e)
         model += add_emitter(params + PLANE + 6 * e, i, j, problem.model[COS], problem.model[SIN],
                              problem.slopes + BACKGROUND_TERMS + e * EMITTER_TERMS);
     const float seen = problem.data.pixel[pixel], expected = fmaxf(model, 0.5f * MIN_MODEL);
     const bool counts = place < PIXELS && seen != UNUSABLE;
-    const float scale = counts ? rsqrtf(expected * problem.excess) : 0.0f, residual = seen - expected;
+    const float scale = counts ? rsqrtf(expected * problem.excess) : 0.0f,
+                residual = seen - expected;
 #pragma unroll
-    for (int term = 0; term < BACKGROUND_TERMS; ++term) problem.slopes[term][lane] = scale * plane[term];
-    for (int term = BACKGROUND_TERMS; term < problem.terms; ++term) problem.slopes[term][lane] *= scale;
+    for (int term = 0; term < BACKGROUND_TERMS; ++term)
+        problem.slopes[term][lane] = scale * plane[term];
+#pragma unroll 1
+    for (int term = BACKGROUND_TERMS; term < problem.terms; ++term)
+        problem.slopes[term][lane] *= scale;
     problem.slopes[problem.terms][lane] = scale * residual;
-    // Not the fast __logf of the ratio: its error, times the photons, would swamp a late step's gain.
+    // Not the fast __logf of the ratio: its error, times the photons, would swamp a late step's
+    // gain.
     const float ratio = fmaxf(residual * reciprocal(expected), -0.9999999f);
     return counts ? seen * log1pf(ratio) - residual : 0.0f;
 }
 
 // Adds the pixels in hand to the Fisher matrix, an entry in each lane.
 __device__ inline void add_products(const Problem& problem, float* fisher) {
-    for (int entry = team_lane(); entry < at(problem.terms + 1, 0); entry += TEAM) {
+    FOR_EACH (entry, at(problem.terms + 1, 0)) {
         const int a = row_of(entry);
         const auto* first = reinterpret_cast<const float4*>(problem.slopes[a]);
         const auto* second = reinterpret_cast<const float4*>(problem.slopes[entry - at(a, 0)]);
@@ -95,7 +103,7 @@ __device__ inline void add_products(const Problem& problem, float* fisher) {
 
 // Fills the Fisher matrix, the gradient and chi-square. Returns the deviance.
 __device__ inline float fisher_sums(const Problem& problem, const float* params, float* fisher) {
-    for (int entry = team_lane(); entry < at(problem.terms + 1, 0); entry += TEAM) fisher[entry] = 0.0f;
+    FOR_EACH (entry, at(problem.terms + 1, 0)) fisher[entry] = 0.0f;
     float surprise = 0.0f;
 #pragma unroll 1
     for (int first = 0; first < PIXELS; first += TEAM) {
@@ -110,7 +118,7 @@ __device__ inline float fisher_sums(const Problem& problem, const float* params,
 // Adds the priors to the Fisher matrix and the gradient. Returns their part of the cost.
 __device__ inline float add_priors(const Problem& problem, const float* params, float* fisher) {
     float cost = 0.0f;
-    for (int term = team_lane(); term < problem.terms; term += TEAM) {
+    FOR_EACH (term, problem.terms) {
         const int parameter = parameter_of(term), index = (parameter - PLANE) % 6;
         float offset = params[parameter], precision;
         if (parameter >= PLANE && index == SIZE) {

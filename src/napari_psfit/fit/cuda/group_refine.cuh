@@ -25,17 +25,18 @@ __device__ inline Limits limits(int parameter, float value, float least_backgrou
 }
 
 __device__ inline void copy(const float* from, float* to, int count) {
-    for (int index = team_lane(); index < count; index += TEAM) to[index] = from[index];
+    FOR_EACH (index, count) to[index] = from[index];
     __syncwarp();
 }
 
 // Stiffens the diagonal, and holds still each parameter that presses against a bound.
 __device__ inline void damp(float* fisher, int terms, const float* params, float least_background,
                             float damping) {
-    for (int term = team_lane(); term < terms; term += TEAM) {
+    FOR_EACH (term, terms) {
         const float value = params[parameter_of(term)], slope = fisher[at(terms, term)];
         const Limits limit = limits(parameter_of(term), value, least_background);
-        const bool pinned = (value <= limit.low && slope < 0.0f) || (value >= limit.high && slope > 0.0f);
+        const bool pinned =
+            (value <= limit.low && slope < 0.0f) || (value >= limit.high && slope > 0.0f);
         fisher[at(term, term)] += pinned ? PINNED : damping * fisher[at(term, term)];
     }
     __syncwarp();
@@ -46,7 +47,7 @@ __device__ inline Outcome refine(const Problem& problem, float least_background,
                                  float* information) {
     __shared__ float trial[MAX_PARAMS], change[MAX_TERMS], fisher[MAX_ENTRIES];
     const int terms = problem.terms, entries = at(terms + 1, 0), size = PLANE + 6 * problem.count;
-    for (int parameter = team_lane(); parameter < size; parameter += TEAM) {
+    FOR_EACH (parameter, size) {
         const Limits limit = limits(parameter, params[parameter], least_background);
         trial[parameter] = clip(params[parameter], limit.low, limit.high);
     }
@@ -69,9 +70,10 @@ __device__ inline Outcome refine(const Problem& problem, float least_background,
         factorise(fisher, terms);
         if (!(solve(fisher, terms, change) > problem.model[TOLERANCE] + ROUNDING * cost))
             return {deviance, false};
-        for (int term = team_lane(); term < terms; term += TEAM) {
+        FOR_EACH (term, terms) {
             const int parameter = parameter_of(term);
-            const auto [low, high, down, up] = limits(parameter, params[parameter], least_background);
+            const auto [low, high, down, up] =
+                limits(parameter, params[parameter], least_background);
             trial[parameter] = clip(params[parameter] + clip(change[term], -down, up), low, high);
         }
         __syncwarp();

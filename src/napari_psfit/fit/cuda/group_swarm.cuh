@@ -14,10 +14,13 @@ constexpr int AXES = 2 * MAX_EMITTERS;
 
 __device__ inline int own_particle() { return team_lane() % PARTICLES; }
 __device__ inline int own_axis() { return team_lane() / PARTICLES; }
-__device__ inline float other_axis(float value) { return __shfl_xor_sync(WHOLE_WARP, value, PARTICLES); }
+__device__ inline float other_axis(float value) {
+    return __shfl_xor_sync(WHOLE_WARP, value, PARTICLES);
+}
 
 // The sum of the data times one emitter's bell. The particle's two lanes share the rows.
-__device__ inline float overlap_with(const Plane& data, float y, float scale, const float* profile) {
+__device__ inline float overlap_with(const Plane& data, float y, float scale,
+                                     const float* profile) {
     float columns[BOX], overlap = 0.0f;
 #pragma unroll
     for (int j = 0; j < BOX; ++j) columns[j] = from_lane(profile[j], own_particle() + PARTICLES);
@@ -47,13 +50,15 @@ __device__ inline float score_particle(const Plane& data, int count, const float
             sums[e] += profiles[e][i] = bell(z * z);
         }
         sums[e] *= other_axis(sums[e]);
-        amplitudes[e] = overlap_with(data, from_lane(position[e], own_particle()), scale, profiles[e]);
+        amplitudes[e] =
+            overlap_with(data, from_lane(position[e], own_particle()), scale, profiles[e]);
 #pragma unroll
         for (int other = 0; other <= e; ++other) {
             float product = 0.0f;
 #pragma unroll
             for (int i = 0; i < BOX; ++i) product += profiles[e][i] * profiles[other][i];
-            gram[at(e, other)] = product * other_axis(product) - sums[e] * (1.0f / PIXELS) * sums[other];
+            gram[at(e, other)] =
+                product * other_axis(product) - sums[e] * (1.0f / PIXELS) * sums[other];
         }
         gram[at(e, e)] *= 1.001f;  // keeps two emitters in one place solvable
     }
@@ -66,9 +71,11 @@ __device__ inline float score_particle(const Plane& data, int count, const float
 }
 
 // An odd particle puts the new emitter anywhere; an even one splits a known emitter in two.
-__device__ inline void start_particle(unsigned key, int count, const float* emitters, float* start) {
+__device__ inline void start_particle(unsigned key, int count, const float* emitters,
+                                      float* start) {
     const float2 pair = random_pair(key, own_particle() * AXES);
-    const float r = own_axis() ? pair.y : pair.x, pick = random_pair(key, own_particle() * AXES + 1).x;
+    const float r = own_axis() ? pair.y : pair.x,
+                pick = random_pair(key, own_particle() * AXES + 1).x;
     const int parent = own_particle() & 1 ? -1 : int(pick * (count - 1));
     float fresh = r * (BOX - 1);
 #pragma unroll
@@ -122,7 +129,8 @@ __device__ inline void search(const Plane& data, unsigned key, int count, float*
         if (e >= count || own_particle() > 0) continue;
         float* emitter = emitters + 6 * e;
         emitter[own_axis()] = best[e];
-        if (own_axis() == 0) emitter[PHOTONS] = best_amplitudes[e] * TWO_PI * emitter[SIZE] * emitter[SIZE];
+        if (own_axis() == 0)
+            emitter[PHOTONS] = best_amplitudes[e] * TWO_PI * emitter[SIZE] * emitter[SIZE];
     }
     __syncwarp();
 }

@@ -7,7 +7,8 @@
 // Takes the fixed emitters and then the mean from `data`, and returns that mean.
 __device__ inline float remove_known(const float* known, Plane& data) {
     float total = 0.0f;
-    for (int pixel = team_lane(); pixel < PIXELS; pixel += TEAM) total += data.pixel[pixel] -= known[pixel];
+    for (int pixel = team_lane(); pixel < PIXELS; pixel += TEAM)
+        total += data.pixel[pixel] -= known[pixel];
     const float mean = team_sum(total) * (1.0f / PIXELS);
     for (int pixel = team_lane(); pixel < PIXELS; pixel += TEAM) data.pixel[pixel] -= mean;
     __syncwarp();
@@ -20,7 +21,8 @@ __device__ inline void start_background(int count, float* params, float mean, fl
     if (team_lane() < count) {
         float* emitter = params + PLANE + 6 * team_lane();
         emitter[PHOTONS] = fmaxf(emitter[PHOTONS], 1.0f);
-        const float inset = fminf(fminf(emitter[Y], emitter[X]), BOX - 1 - fmaxf(emitter[Y], emitter[X]));
+        const float inset =
+            fminf(fminf(emitter[Y], emitter[X]), BOX - 1 - fmaxf(emitter[Y], emitter[X]));
         light = emitter[PHOTONS] * (inset < 0.5f ? 0.5f : 1.0f);
     }
     light = team_sum(light) * (1.0f / PIXELS);
@@ -37,8 +39,9 @@ __device__ inline void write_errors(const Problem& problem, const float* params,
     const auto covariance = [&](int a, int b) {
         return finite(covariance_of(information, problem.terms, problem.slopes, a, b));
     };
-    if (team_lane() == 0) row[BACKGROUND] = finite(params[0]), row[BACKGROUND_VARIANCE] = covariance(0, 0);
-    for (int column = team_lane(); column < places * EMITTER_COLUMNS; column += TEAM) {
+    if (team_lane() == 0)
+        row[BACKGROUND] = finite(params[0]), row[BACKGROUND_VARIANCE] = covariance(0, 0);
+    FOR_EACH (column, places * EMITTER_COLUMNS) {
         const int e = column / EMITTER_COLUMNS, index = column % EMITTER_COLUMNS;
         int a = index - VARIANCES, b = a;
         if (index >= SIZE_STRETCH) {
@@ -48,7 +51,8 @@ __device__ inline void write_errors(const Problem& problem, const float* params,
         const int first = BACKGROUND_TERMS + e * EMITTER_TERMS;
         float value = 0.0f;
         if (e < problem.count && b < EMITTER_TERMS)
-            value = b < 0 ? finite(params[PLANE + 6 * e + index]) : covariance(first + a, first + b);
+            value =
+                b < 0 ? finite(params[PLANE + 6 * e + index]) : covariance(first + a, first + b);
         row[GROUP_COLUMNS + column] = value;
     }
 }
@@ -56,11 +60,11 @@ __device__ inline void write_errors(const Problem& problem, const float* params,
 // Fills `out` as GroupBatch describes. `shifts` is (blocks, BOX, BOX) or a single value.
 // Asking for just 8 blocks at once leaves every register free, or the compiler would spill a few.
 extern "C" __global__ void __launch_bounds__(TEAM, 8)
-fit_groups(const float* __restrict__ photons, const float* __restrict__ shifts,
-           const float* __restrict__ known, const unsigned* __restrict__ keys,
-           const float* __restrict__ starts, const float* __restrict__ counts,
-           const float* __restrict__ model, int places, float excess, int searches,
-           float* __restrict__ out) {
+    fit_groups(const float* __restrict__ photons, const float* __restrict__ shifts,
+               const float* __restrict__ known, const unsigned* __restrict__ keys,
+               const float* __restrict__ starts, const float* __restrict__ counts,
+               const float* __restrict__ model, int places, float excess, int searches,
+               float* __restrict__ out) {
     __shared__ Plane data, floor;
     __shared__ __align__(16) Slopes slopes[MAX_TERMS + 1];
     __shared__ float params[MAX_PARAMS], information[MAX_ENTRIES];

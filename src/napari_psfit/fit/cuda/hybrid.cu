@@ -24,9 +24,9 @@ __device__ inline int judge(const float* row, float usable, bool found, bool uns
 
 // Fills `out` as HybridBatch describes. `shifts` is (count, BOX, BOX) or a single value.
 extern "C" __global__ void __launch_bounds__(THREADS)
-fit_hybrid(const float* __restrict__ photons, const float* __restrict__ shifts,
-           const unsigned* __restrict__ keys, const float* __restrict__ centres, float reach,
-           float excess, int count, float* __restrict__ out) {
+    fit_hybrid(const float* __restrict__ photons, const float* __restrict__ shifts,
+               const unsigned* __restrict__ keys, const float* __restrict__ centres, float reach,
+               float excess, int count, float* __restrict__ out) {
     __shared__ Plane planes[TEAMS];
     __shared__ Profile columns[TEAMS][BOX];
     const int team = threadIdx.x / TEAM, place = blockIdx.x * TEAMS + team;
@@ -35,18 +35,23 @@ fit_hybrid(const float* __restrict__ photons, const float* __restrict__ shifts,
     photons += fit * PIXELS;
 
     const auto [usable, mean] = load_plane(photons, data);
-    const Guess guess = search(data, mean, keys[fit], centres[2 * fit], centres[2 * fit + 1], reach);
+    const Guess guess =
+        search(data, mean, keys[fit], centres[2 * fit], centres[2 * fit + 1], reach);
 
     const Shift shift = {shifts + (HAS_SHIFT_MAP ? fit * PIXELS : 0), shifts[0]};
     const float least_shift = weigh_pixels(photons, shift, data);
     // Positions may leave the box by a pixel, so that a spot outside it shows as such.
-    const float low[6] = {-1.5f, -1.5f, MIN_MODEL, MIN_MODEL - least_shift * 0.999f, MIN_SIGMA, MIN_SIGMA};
-    const float high[6] = {BOX + 0.5f, BOX + 0.5f, INFINITE, INFINITE, MAX_SIGMA * BOX, MAX_SIGMA * BOX};
-    float row[COLUMNS] = {guess.y, guess.x, fmaxf(guess.photons, 1.0f), 0.0f, guess.width, guess.width};
+    const float low[6] = {-1.5f,     -1.5f,    MIN_MODEL, MIN_MODEL - least_shift * 0.999f,
+                          MIN_SIGMA, MIN_SIGMA};
+    const float high[6] = {BOX + 0.5f, BOX + 0.5f,      INFINITE,
+                           INFINITE,   MAX_SIGMA * BOX, MAX_SIGMA * BOX};
+    float row[COLUMNS] = {guess.y, guess.x,     fmaxf(guess.photons, 1.0f),
+                          0.0f,    guess.width, guess.width};
     // Least squares can put the background at or below zero, where the likelihood is too steep.
     row[BACKGROUND] = fmaxf(guess.background, low[BACKGROUND] + (0.05f / PIXELS) * row[PHOTONS]);
     Sums sums;
-    const bool unsettled = refine(data, shift, reciprocal(excess), low, high, columns[team], row, sums);
+    const bool unsettled =
+        refine(data, shift, reciprocal(excess), low, high, columns[team], row, sums);
 
     factorise<FREE>(sums.fisher);
     const float error = sqrtf(variance_of<FREE>(sums.fisher, min(team_lane(), FREE - 1)));

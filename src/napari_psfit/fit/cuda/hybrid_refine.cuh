@@ -52,17 +52,20 @@ __device__ inline void add_row(Sums& sums, const Plane& data, Shift shift, float
     // The derivatives in `Parameter`'s order, as these row factors times g, p, g, 1, g, s.
     const float factor[6] = {by_y, height, share, 1.0f, by_sigma, height};
     const float pulls[6] = {rg, rp, rg, r1, rg, rs};
+    // clang-format off
     const float weights[ENTRIES] = {wgg,
                                     wgp, wpp,
                                     wgg, wgp, wgg,
                                     wg,  wp,  wg,  w1,
                                     wgg, wgp, wgg, wg, wgg,
                                     wgs, wps, wgs, ws, wgs, wss};
+    // clang-format on
 #pragma unroll
     for (int m = 0; m < 6; ++m) {
         sums.gradient[m] += factor[m] * pulls[m];
 #pragma unroll
-        for (int n = 0; n <= m; ++n) sums.fisher[at(m, n)] += factor[m] * weights[at(m, n)] * factor[n];
+        for (int n = 0; n <= m; ++n)
+            sums.fisher[at(m, n)] += factor[m] * weights[at(m, n)] * factor[n];
     }
 }
 
@@ -72,7 +75,8 @@ __device__ inline void tie_widths(Sums& sums) {
 #pragma unroll
     for (int column = 0; column < SIGMA_Y; ++column)
         fisher[at(SIGMA_Y, column)] += fisher[at(SIGMA_X, column)];
-    fisher[at(SIGMA_Y, SIGMA_Y)] += 2.0f * fisher[at(SIGMA_X, SIGMA_Y)] + fisher[at(SIGMA_X, SIGMA_X)];
+    fisher[at(SIGMA_Y, SIGMA_Y)] +=
+        2.0f * fisher[at(SIGMA_X, SIGMA_Y)] + fisher[at(SIGMA_X, SIGMA_X)];
     sums.gradient[SIGMA_Y] += sums.gradient[SIGMA_X];
 }
 
@@ -89,9 +93,11 @@ __device__ inline Sums fisher_sums(const Plane& data, Shift shift, float full_we
     __syncwarp();  // the next step rewrites `columns`, and a shuffle does not order memory
     if (IS_ROUND) tie_widths(sums);
 #pragma unroll
-    for (int entry = 0; entry < at(FREE, 0); ++entry) sums.fisher[entry] = team_sum(sums.fisher[entry]);
+    for (int entry = 0; entry < at(FREE, 0); ++entry)
+        sums.fisher[entry] = team_sum(sums.fisher[entry]);
 #pragma unroll
-    for (int index = 0; index < FREE; ++index) sums.gradient[index] = team_sum(sums.gradient[index]);
+    for (int index = 0; index < FREE; ++index)
+        sums.gradient[index] = team_sum(sums.gradient[index]);
     return sums;
 }
 

@@ -15,7 +15,8 @@ struct Guess {
 };
 
 // How much of the sum of squares a round spot explains, with its amplitude and background.
-__device__ inline Score score_particle(const Plane& data, float mean, float y, float x, float width) {
+__device__ inline Score score_particle(const Plane& data, float mean, float y, float x,
+                                       float width) {
     const float scale = reciprocal(width);
     float columns[BOX], sum_x = 0.0f, square_x = 0.0f;
 #pragma unroll
@@ -43,7 +44,8 @@ __device__ inline Score score_particle(const Plane& data, float mean, float y, f
 }
 
 // Particle 0 starts in the middle; the rest on a jittered lattice that covers the bounds.
-__device__ inline float start_particle(unsigned key, int particle, int axis, float low, float high) {
+__device__ inline float start_particle(unsigned key, int particle, int axis, float low,
+                                       float high) {
     const float jitter = random_pair(key, 3 * particle + axis).x;
     const int cell = particle * (2 * axis + 1) % PARTICLES;
     const float part = particle == 0 ? 0.5f : (cell + jitter) * (1.0f / PARTICLES);
@@ -60,7 +62,8 @@ __device__ inline Guess search(const Plane& data, float mean, unsigned key, floa
     float position[3], velocity[3] = {}, own_best[3], best[3];
 #pragma unroll
     for (int axis = 0; axis < 3; ++axis) {
-        position[axis] = own_best[axis] = start_particle(key, particle, axis, low[axis], high[axis]);
+        position[axis] = own_best[axis] =
+            start_particle(key, particle, axis, low[axis], high[axis]);
         best[axis] = low[axis];
     }
     float own_score = -INFINITE;

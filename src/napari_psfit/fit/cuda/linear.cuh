@@ -4,7 +4,7 @@
 #include "special.cuh"
 
 // Where an entry lies, for column <= row.
-__device__ constexpr int at(int row, int column) { return row * (row + 1) / 2 + column; }
+__device__ constexpr int at(int row, int column) { return (row * (row + 1) >> 1) + column; }
 
 // Replaces `matrix` by L, with 1/D on its diagonal.
 template <int N> __device__ inline void factorise(float* matrix) {

@@ -19,8 +19,8 @@ __device__ inline float2 random_pair(unsigned key, unsigned counter) {
 // Updates one component's position and velocity. The pulls are c1 r1 and c2 r2.
 template <class Real>
 __device__ inline void move_particle(Real& position, Real& velocity, Real own_best, Real swarm_best,
-                                     Real inertia, Real own_pull, Real swarm_pull,
-                                     Real speed_limit, Real low, Real high) {
+                                     Real inertia, Real own_pull, Real swarm_pull, Real speed_limit,
+                                     Real low, Real high) {
     velocity = inertia * velocity + own_pull * (own_best - position) +
                swarm_pull * (swarm_best - position);
     velocity = clip(velocity, -speed_limit, speed_limit);

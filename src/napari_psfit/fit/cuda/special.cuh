@@ -22,7 +22,8 @@ struct Normal {
 __device__ inline Normal normal(float z) {
     const float density = bell(z * z) * 0.39894228f;
     const float t = reciprocal(1.0f + 0.2316419f * fabsf(z));
-    const float p = (((1.330274429f * t - 1.821255978f) * t + 1.781477937f) * t - 0.356563782f) * t +
-                    0.319381530f;
+    const float p =
+        (((1.330274429f * t - 1.821255978f) * t + 1.781477937f) * t - 0.356563782f) * t +
+        0.319381530f;
     return {copysignf(0.5f - density * t * p, z), density};
 }

@@ -8,6 +8,10 @@ constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
 __device__ inline int team_lane() { return threadIdx.x % TEAM; }
 
+// Shares `count` items among the lanes. There are few rounds, so unrolling would only add work.
+#define FOR_EACH(item, count) \
+    _Pragma("unroll 1") for (int item = team_lane(); item < (count); item += TEAM)
+
 __device__ inline float from_lane(float value, int lane) {
     return __shfl_sync(WHOLE_WARP, value, lane, TEAM);
 }
