@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from napari_psfit.analysis.calibration import Calibration, entry, section
+from napari_psfit.analysis.calibration import Calibration, as_calibration, entry, section
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
 from napari_psfit.analysis.defocus import Curves, Measured
 from napari_psfit.camera import Camera
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTHS = ("sigma_y", "sigma_x")
+_OUTSIDE = "outside_z_range"
 _ALIGNED = np.radians(8)  # up to here, widths along the pixels have 96% of the astigmatism
 _UNKNOWN_ERROR = 0.05  # of a width, where a table gives none
 
@@ -54,23 +56,6 @@ class AstigmaticCalibration(Calibration):
     def psf_sigma(self) -> float:
         """The width of a spot in focus, in pixels."""
         return float(np.clip(self.curves.at(np.zeros(1)).mean(), 0.5, 5))
-
-    def apply(self, locs: pd.DataFrame) -> pd.DataFrame:
-        """A new table with z_nm and z_err_nm, without the rows outside the calibrated range.
-
-        This is for a table that is already made. ``localize(z_calibration=...)`` does better, as
-        it fits the widths just as the beads' were fitted.
-        """
-        require_columns(locs, _WIDTHS, "z by astigmatism")
-        self.check_pixel_size(pixel_size_of(locs))
-        is_turned = "angle" in locs or (locs.attrs.get("settings") or {}).get("z_calibration")
-        if abs(self.angle) > _ALIGNED and not is_turned and len(locs):
-            raise PsfitError(
-                f"The astigmatism lies at {np.degrees(self.angle):.0f}° to the pixels, along which "
-                "this table's widths were fitted: localize the movie with z_calibration instead."
-            )
-        table, rejected = assign_z(locs, self)
-        return record_step(table, locs, "astigmatism", rejected=rejected)
 
     def check_pixel_size(self, pixel_size_nm: float | None) -> None:
         """Warn if the widths, which are in pixels, will be of another size than the beads'."""
@@ -191,6 +176,52 @@ def calibrate_astigmatism(
     focal_shift = check_number("focal_shift", focal_shift, 0.1, 10)
     photons = CameraPhotons(as_movie(stack, index), camera)
     return calibrate_widths(photons, step, focal_shift, box, device)[0]
+
+
+def add_z(
+    locs: pd.DataFrame, calibration: AstigmaticCalibration | str | os.PathLike[str]
+) -> pd.DataFrame:
+    """Give z to a table that is already made, from its sigma_y and sigma_x.
+
+    With the movie at hand, ``localize(z_calibration=...)`` does better: it fits the widths just as
+    the beads' were fitted, which another program does not.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new table with z_nm, and z_err_nm (NaN if the widths have no errors). Rows outside the
+        calibrated range are left out, and counted in ``attrs["rejected"]``.
+
+    Examples
+    --------
+    >>> locs = add_z(read_localizations("run.hdf5"), "beads.yaml")
+    """
+    calibration = as_calibration(calibration, AstigmaticCalibration)
+    require_columns(locs, _WIDTHS, "z by astigmatism")
+    calibration.check_pixel_size(pixel_size_of(locs))
+    if len(locs):
+        _check_widths(locs, calibration.angle)
+    table, lost = assign_z(locs, calibration)
+    record_step(table, locs, "add_z", z_range_nm=list(calibration.z_range_nm), rejected=lost)
+    if lost:
+        counts = table.attrs.get("rejected") or {}
+        table.attrs["rejected"] = {**counts, _OUTSIDE: counts.get(_OUTSIDE, 0) + lost}
+    return table
+
+
+def _check_widths(locs: pd.DataFrame, angle: float) -> None:
+    """Refuse widths that cannot show an astigmatism at `angle`."""
+    if len(locs) > 1 and np.array_equal(numbers(locs, "sigma_y"), numbers(locs, "sigma_x")):
+        raise PsfitError(
+            "sigma_y equals sigma_x in every row, and z comes from their difference: "
+            "fit the movie with an elliptical model."
+        )
+    is_turned = "angle" in locs or (locs.attrs.get("settings") or {}).get("z_calibration")
+    if abs(angle) > _ALIGNED and not is_turned:
+        raise PsfitError(
+            f"The astigmatism lies at {np.degrees(angle):.0f}° to the pixels, along which this "
+            "table's widths were fitted: localize the movie with z_calibration instead."
+        )
 
 
 def assign_z(table: pd.DataFrame, calibration: AstigmaticCalibration) -> tuple[pd.DataFrame, int]:

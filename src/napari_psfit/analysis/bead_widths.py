@@ -142,7 +142,7 @@ def _refusal(swing: float) -> PsfitError:
 
 def _within_range(fits: pd.DataFrame, step_nm: float, widest: float) -> pd.DataFrame:
     """The fits around z = 0, as far as half the beads can be followed and fit their box."""
-    plane = np.rint(fits["z_nm"] / step_nm)
+    plane = (fits["z_nm"] / step_nm).round()
     planes = fits.assign(width=fits[["sigma_y", "sigma_x"]].max(axis=1)).groupby(plane)["width"]
     is_good = (planes.median() <= widest) & (2 * planes.size() >= fits["bead"].nunique())
     good = np.sort(is_good.index[is_good].to_numpy())

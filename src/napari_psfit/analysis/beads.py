@@ -29,7 +29,8 @@ def mean_image(stack: Photons) -> Floats:
         planes = stack.read_planes(span)
         total += np.nansum(planes, axis=0)
         count += np.isfinite(planes).sum(axis=0)
-    return np.divide(total, count, np.full_like(total, np.nan), where=count > 0)
+    mean: Floats = np.divide(total, count, np.full_like(total, np.nan), where=count > 0)
+    return mean
 
 
 def find_beads(image: Floats, box: int) -> NDArray[np.intp]:
@@ -78,4 +79,4 @@ def fit_boxes(
     is_good = (fits["status"] == Status.OK) & (fits["photons"] > 5 * fits["photons_err"])
     is_good &= np.hypot(fits["y"] - box // 2, fits["x"] - box // 2) < box / 4
     fits[["y", "x"]] += beads[bead] - box // 2
-    return fits.assign(bead=bead, frame=frame)[is_good]
+    return fits.assign(bead=bead, frame=frame).loc[is_good.to_numpy(bool)]

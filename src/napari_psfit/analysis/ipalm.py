@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from napari_psfit.analysis.amplitudes import fit_amplitudes
 from napari_psfit.analysis.bead_widths import calibrate_widths, check_step
@@ -17,11 +20,18 @@ from napari_psfit.analysis.columns import Floats, like, numbers, warn
 from napari_psfit.analysis.fringes import Fringes, fit_fringes
 from napari_psfit.analysis.ipalm_calibration import IpalmCalibration
 from napari_psfit.analysis.photons import CameraPhotons, SummedPhotons
-from napari_psfit.analysis.registration import register
+from napari_psfit.analysis.registration import moved, register
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_number
-from napari_psfit.io.movies import as_movie, as_stack, axes_to_pick
-from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, check_box, describe_camera
+from napari_psfit.io.movies import as_movie, as_stack
+from napari_psfit.job import Job
+from napari_psfit.settings import (
+    DEFAULT_EMITTERS,
+    DEFAULT_THRESHOLD,
+    Settings,
+    check_box,
+    describe_camera,
+)
 from napari_psfit.table import record_step
 
 WAVELENGTHS_A_PERIOD = 2.3348  # PeakSelector's
@@ -138,12 +148,10 @@ def localize_ipalm(
     >>> locs = localize_ipalm(["run1.tif", "run2.tif", "run3.tif"], "ipalm.yaml")
     >>> locs = locs[~locs["z_doubtful"] & (locs["coherence"] > 0.5)]
     """
-    from napari_psfit.pipeline import localize
-
     calibration = as_calibration(calibration, IpalmCalibration)
     cameras = _open_cameras(movies, camera, index)
     _check_shapes(cameras, calibration)
-    total = SummedPhotons(cameras, calibration.transforms)
+    total = SummedPhotons(cameras, calibration.transforms, mirror=True)
     summed = Camera(
         offset=0,
         photons_per_adu=1,
@@ -151,12 +159,23 @@ def localize_ipalm(
         emccd=total.excess > 1,
         pixel_size_nm=total.pixel_size_nm,
     )
-    spots = localize(
-        total, camera=summed, z_calibration=calibration.astigmatism, threshold=threshold,
-        frames=frames, region=region, max_emitters=max_emitters, seed=seed, device=device,
+    settings = Settings(
+        camera=summed,
+        z_calibration=calibration.astigmatism,
+        threshold=threshold,
+        frames=frames,
+        region=region,
+        max_emitters=max_emitters,
+        seed=seed,
+        device=device,  # type: ignore[arg-type]
         threads=threads,
-    )  # fmt: skip
-    locs = _with_z(spots, cameras, calibration)
+    )
+    job = Job(total, settings)
+    # Resampling smooths the finest noise, which a survey takes for a wrong camera.
+    job.survey = replace(job.survey, doubts=())
+    calibration.astigmatism.check_pixel_size(total.pixel_size_nm)
+    spots = job.table(job.chunks())
+    locs, lost = _with_z(spots, cameras, calibration)
     record_step(
         locs,
         spots,
@@ -165,7 +184,7 @@ def localize_ipalm(
         sources=[each.movie.path and str(each.movie.path) for each in cameras],
         cameras=[describe_camera(each.estimate.camera) for each in cameras],
     )
-    _record_cameras(locs.attrs, cameras, len(spots) - len(locs))
+    _record_cameras(locs.attrs, cameras, lost)
     return locs
 
 
@@ -176,7 +195,12 @@ def _open_cameras(
         movies = [as_movie(source, index) for source in sources]
     else:
         stack, fixed = as_stack(sources), dict(index or {})
-        axes = [name for name, n in axes_to_pick(stack).items() if n == 3 and name not in fixed]
+        free = {
+            name: n
+            for name, n in zip(stack.axes[:-2], stack.shape, strict=False)
+            if name not in fixed
+        }
+        axes = [name for name, n in free.items() if n == 3 and name != "time" and len(free) > 1]
         movies = [as_movie(stack, {**fixed, axes[0]: k}) for k in range(3)] if axes else []
     if len(movies) != 3:
         raise PsfitError("iPALM needs three cameras' movies: give a list of three, in their order.")
@@ -259,8 +283,8 @@ def _balance(cameras: Sequence[CameraPhotons], calibration: IpalmCalibration) ->
 
 def _with_z(
     spots: pd.DataFrame, cameras: Sequence[CameraPhotons], calibration: IpalmCalibration
-) -> pd.DataFrame:
-    """The `spots` that are within the calibrated range, with their z from the fringes."""
+) -> tuple[pd.DataFrame, Counter[str]]:
+    """The `spots` that the fringes give a z, and how many they do not, by reason."""
     shape, period = calibration.astigmatism, calibration.period_nm
     photons, variances = fit_amplitudes(
         spots, cameras, calibration.transforms, shape.angle, shape.box
@@ -279,16 +303,45 @@ def _with_z(
         **{name: like(spots["x"], values) for name, values in columns.items()},
         z_doubtful=abs(turns - np.rint(turns)) > _DOUBTFUL,
     )
-    # Far from the focus the ellipticity falls again. Both widths together still tell such a spot.
-    is_inside = spots["z_nm"].between(*calibration.z_range_nm)
-    is_solved = (solution.brightness > 0) & (solution.phase_err < np.pi)
-    return locs[is_inside & is_solved].reset_index(drop=True)
+    _check_agreement(locs[spots["z_err_nm"] < period / 8])
+    reasons = {
+        "outside_frame": ~_seen_by_all(spots, calibration),
+        # Far from the focus the ellipticity falls again, but both widths together still tell.
+        "outside_z_range": ~spots["z_nm"].between(*calibration.z_range_nm).to_numpy(),
+        "no_fringes": ~((solution.brightness > 0) & (solution.phase_err < np.pi)),
+    }
+    reason = np.select(list(reasons.values()), list(reasons), "")
+    return locs[reason == ""].reset_index(drop=True), Counter(reason[reason != ""].tolist())
 
 
-def _record_cameras(attrs: dict[str, Any], cameras: Sequence[CameraPhotons], lost: int) -> None:
+def _check_agreement(sure: pd.DataFrame) -> None:
+    """Warn if even the molecules whose period is `sure` do not fit the calibration."""
+    misfits = sure["z_doubtful"] | (sure["coherence"] > 1.5)
+    if len(sure) >= 20 and misfits.mean() > 0.15:
+        warn(
+            f"The fringes of {misfits.mean():.0%} of the bright molecules do not fit their shapes, "
+            "so z cannot be trusted: give the cameras in the calibration's order, or calibrate "
+            "again if the microscope has drifted."
+        )
+
+
+def _seen_by_all(spots: pd.DataFrame, calibration: IpalmCalibration) -> NDArray[np.bool_]:
+    """Whether each spot lies clear of the edges of the cameras that are resampled."""
+    places, margin = spots[["y", "x"]].to_numpy(), 2 * calibration.astigmatism.psf_sigma
+    is_seen = np.ones(len(spots), bool)
+    for transform, shape in zip(
+        calibration.transforms[1:], calibration.frame_shapes[1:], strict=True
+    ):
+        there = moved(transform, places) + 0.5
+        is_seen &= np.minimum(there, shape - there).min(axis=1) >= margin
+    return is_seen
+
+
+def _record_cameras(
+    attrs: dict[Any, Any], cameras: Sequence[CameraPhotons], lost: Counter[str]
+) -> None:
     for k, camera in enumerate(cameras):
         attrs["notes"] += [f"Camera {k + 1}: {note}" for note in camera.estimate.notes]
     estimated = [name for camera in cameras for name in camera.estimate.estimated]
     attrs["estimated"] = list(dict.fromkeys([*attrs["estimated"], *estimated]))
-    if lost:
-        attrs["rejected"]["outside_z_range"] = attrs["rejected"].get("outside_z_range", 0) + lost
+    attrs["rejected"] = dict(sorted((Counter(attrs["rejected"]) + lost).items()))

@@ -71,15 +71,19 @@ class SummedPhotons(Photons):
     ----------
     transforms
         For each camera, the (2, 3) affine map from the first one's (y, x) to its own.
+    mirror
+        Whether a camera's image goes on past its edges as a mirror image, rather than as NaN.
     """
 
-    def __init__(self, cameras: Sequence[CameraPhotons], transforms: Floats) -> None:
+    def __init__(
+        self, cameras: Sequence[CameraPhotons], transforms: Floats, *, mirror: bool = False
+    ) -> None:
         self.cameras, self.shape = cameras, cameras[0].shape
         self.read_variance = sum(float(np.mean(camera.read_variance)) for camera in cameras)
         self.excess = max(camera.excess for camera in cameras)
         self.pixel_size_nm = cameras[0].pixel_size_nm
         self._warps = [
-            _resampling(transform, self.shape[1:], camera.shape[1:])
+            _resampling(transform, self.shape[1:], camera.shape[1:], mirror)
             for camera, transform in zip(cameras[1:], transforms[1:], strict=True)
         ]
 
@@ -91,8 +95,10 @@ class SummedPhotons(Photons):
         return total
 
 
-def _resampling(transform: Floats, shape: tuple[int, ...], source: tuple[int, ...]) -> Any:
-    """The sparse matrix that takes a flat `source` image to `shape`, with NaN outside it."""
+def _resampling(
+    transform: Floats, shape: tuple[int, ...], source: tuple[int, ...], mirror: bool
+) -> Any:
+    """The sparse matrix that takes a flat `source` image to `shape`."""
     from scipy.sparse import csr_array
 
     places = transform[:, :2] @ np.indices(shape).reshape(2, -1) + transform[:, 2:]
@@ -102,8 +108,10 @@ def _resampling(transform: Floats, shape: tuple[int, ...], source: tuple[int, ..
     keys = np.where(t < 1, (1.5 * t - 2.5) * t * t + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
     weights = keys[0][:, :, None] * keys[1][:, None, :]
     weights *= abs(np.linalg.det(transform[:, :2]))  # a pixel's area, so that no light is lost
-    weights[((places < 0) | (places > sizes - 1)).any(axis=0)] = np.nan
-    rows, columns = np.clip(taps, 0, sizes[..., None] - 1).astype(np.int32)
+    if not mirror:
+        weights[((places < 0) | (places > sizes - 1)).any(axis=0)] = np.nan
+    folded = taps % (2 * sizes[..., None])
+    rows, columns = np.minimum(folded, 2 * sizes[..., None] - 1 - folded).astype(np.int32)
     indices = rows[:, :, None] * source[1] + columns[:, None, :]
     starts = np.arange(0, weights.size + 1, 16)
     return csr_array((weights.ravel(), indices.ravel(), starts), (len(weights), np.prod(source)))
