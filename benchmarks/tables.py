@@ -23,6 +23,8 @@ from napari_psfit.table import FIT_COLUMNS
 def make_table(rows):
     rng = np.random.default_rng(0)
     locs = pd.DataFrame({name: rng.uniform(0.01, 250, rows) for name in FIT_COLUMNS}, dtype="f4")
+    locs = locs.astype(float)  # as localize gives it: fitted in float32, with positions in float64
+    locs[["y", "x"]] += 1 / 3
     locs.insert(0, "frame", np.sort(rng.integers(0, 20_000, rows)))
     locs.attrs = {"pixel_size_nm": 108.0, "movie_shape": [20_000, 256, 256]}
     return locs

@@ -102,6 +102,11 @@ def test_rows_above_the_header_are_told(tmp_path):
         assert read_text(tmp_path, BODY + HEADER, pixel_size_nm=100).empty
 
 
+def test_text_that_starts_like_an_enormous_number(tmp_path):
+    """It crashes pandas 2."""
+    assert read_text(tmp_path, "y,x,hash\n1,2,4e3000000000b\n").hash[0] == "4e3000000000b"
+
+
 def test_a_row_with_a_gap_elsewhere_is_kept(tmp_path):
     locs = read_text(tmp_path, CLEAN + "7,150,250,,\n", pixel_size_nm=100)
     assert locs.x_err.isna().tolist() == locs.dye.isna().tolist() == [False] * 3 + [True]

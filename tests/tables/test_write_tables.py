@@ -24,11 +24,16 @@ def round_trip(locs, path, **options):
     return psfit.read_localizations(path, **options)
 
 
+def long_table():
+    """Several blocks of rows, with float32 values in float64 columns."""
+    return fitted_table(9000).astype(dict.fromkeys(["x", "photons", "y_err", "chi2"], float))
+
+
 def odd_table():
     """Every kind of column that a user may add."""
     locs = fitted_table(4)
     locs["gaps"] = [0.5, np.nan, np.inf, -np.inf]
-    locs["note"] = ["=1+1", None, 'a, "b"\nµ', "@SUM(A1)"]
+    locs["note"] = ["=1+1", np.nan, 'a, "b"\nµ', "@SUM(A1)"]
     locs["=cmd|' /C calc'!A0"] = 1
     locs["a;=1,b\n"] = 2**62 + 1
     locs["kept"] = [True, False, True, True]
@@ -42,7 +47,7 @@ def odd_table():
 
 @pytest.mark.parametrize(
     "locs",
-    [fitted_table(), fitted_table(dtype=float), fitted_table(0), fitted_table(9000), odd_table()],
+    [fitted_table(), fitted_table(dtype=float), fitted_table(0), long_table(), odd_table()],
     ids=["float32", "float64", "empty", "long", "odd"],
 )
 def test_tables_come_back(tmp_path, locs):

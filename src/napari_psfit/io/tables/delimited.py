@@ -22,6 +22,7 @@ from napari_psfit.io.tables.labels import free_name
 from napari_psfit.io.tables.limits import MAX_COLUMNS, MAX_HEADER_BYTES
 
 _SAMPLE_BYTES = 2**13
+_HUGE_EXPONENTS = (rb"e[+-]?\d{10}", rb"E[+-]?\d{10}")  # apart, they are found faster
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
@@ -104,6 +105,8 @@ def _parse(body: bytes, delimiter: str, notation: Notation) -> pd.DataFrame | No
         "skipinitialspace": b'"' in body,  # costs a third more time, and only quotes need it
         "encoding_errors": "replace",
     }
+    if pd.__version__.startswith("2.") and any(re.search(one, body) for one in _HUGE_EXPONENTS):
+        options["float_precision"] = "round_trip"  # its usual parser crashes on these, as in hashes
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)

@@ -77,6 +77,7 @@ def _split(
     entries, exact = [], {}
     for index, name in enumerate(locs.columns):
         entry, values = stored.encode(name, locs[name])
+        values = stored.narrowed(values)
         field = _FIELDS.get(name, str(name))
         if name in _FIELDS:
             fields[field] = _for_picasso(name, values, path)

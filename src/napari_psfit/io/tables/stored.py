@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from napari_psfit.table import pixel_size_of, require_columns
 FORMAT = "psfit-table"
 VERSION = 1
 
-DAMAGE = (ValueError, KeyError, IndexError, TypeError, OverflowError, RecursionError)
+DAMAGE = (ValueError, KeyError, IndexError, TypeError, OverflowError, RuntimeError)
 """What following a description raises if it is not as we wrote it."""
 
 Entry = dict[str, Any]
@@ -63,17 +64,28 @@ def encode(name: Any, column: pd.Series[Any]) -> tuple[Entry, NDArray[Any]]:
         if column.hasnans:
             return entry, column.to_numpy(np.float64, na_value=np.nan)
         return entry, np.asarray(column.tolist())
-    try:
-        codes, values = pd.factorize(column)
+    if column.dtype.kind in "mM":
+        column = column.astype(str).where(column.notna())
+    try:  # not by pandas.factorize, which in pandas 2 ends a text at its first NUL
+        places = {cell: place for place, cell in enumerate(dict.fromkeys(column.dropna().tolist()))}
     except TypeError:
         raise _unstorable(name) from None
-    values = values.astype(str) if column.dtype.kind in "mM" else values
-    return entry | {"values": _plain_values(name, values)}, codes
+    codes = np.array([places.get(cell, -1) for cell in column.tolist()], np.int64)
+    return entry | {"values": _plain_values(name, places)}, codes
+
+
+def narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """`values` as float32 if that loses nothing, as with the results of a fit."""
+    if values.dtype != np.float64:
+        return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = values.astype(np.float32)
+    return single if (single == values).all() else values
 
 
 def decode(entry: Entry, numbers: NDArray[Any]) -> Any:
     """The column that `encode` was given."""
-    dtype = entry["dtype"]
+    dtype: Any = str(entry["dtype"])
     if "values" not in entry:
         if dtype == str(numbers.dtype):
             return numbers
@@ -150,8 +162,8 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _plain_values(name: Any, values: pd.Index[Any]) -> list[Any]:
-    plain = [one.item() if isinstance(one, np.generic) else one for one in values.tolist()]
+def _plain_values(name: Any, values: Iterable[Any]) -> list[Any]:
+    plain = [one.item() if isinstance(one, np.generic) else one for one in values]
     if not all(isinstance(one, str | int | float) for one in plain):
         raise _unstorable(name)
     return plain

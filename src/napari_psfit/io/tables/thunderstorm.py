@@ -145,6 +145,9 @@ def _columns(
     reserved = [label for name, label in _LABELS.items() if name == label or name in locs.columns]
     for name in locs.columns:
         entry, values = stored.encode(name, locs[name])
+        if name not in ("x", "y", "frame"):  # a shift would cost these their last digits
+            values = stored.narrowed(values)
+        entry |= {"float32": True} if values.dtype == np.float32 else {}
         # These many digits bring back every float32, and every decimal that a float64 came from.
         style = "%d" if values.dtype.kind != "f" else "%.9g" if values.itemsize <= 4 else "%.15g"
         scale, shift = _scale_and_shift(name, size)
@@ -221,7 +224,7 @@ def _restore(document: dict[str, Any], path: Path, pixel_size_nm: float | None) 
                 entry["dtype"] = "float64"
         elif shift:
             values = values - shift
-        columns.append(values)
+        columns.append(values.astype(np.float32) if entry.get("float32") else values)
     locs = stored.restore(document, columns, pixel_size_nm)
     stored.check_table(locs)  # the side file is text, which people edit
     return locs
