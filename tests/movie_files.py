@@ -66,7 +66,7 @@ def write_micromanager(path, planes, places, summary=None, properties=None, inde
     head = _even(json.dumps(head))
     map_at = 40 + len(head)
     at = map_at + 8 + 20 * len(planes)
-    first, entries, body = at, b"", b""
+    first, entries, body = at, bytearray(), bytearray()
     for i, (plane, place) in enumerate(zip(planes, places, strict=True)):
         keys = ("ChannelIndex", "SliceIndex", "FrameIndex", "PositionIndex")
         own = dict(zip(keys, map(int, place), strict=True))

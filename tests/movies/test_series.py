@@ -105,8 +105,9 @@ def test_series_with_a_file_missing(tmp_path):
         open_movie(part(tmp_path, 0))
 
 
-def test_crashed_series(tmp_path):
-    write_series(tmp_path, each=8, summary={"Frames": 5000}, index_map=False)
+@pytest.mark.parametrize("index_map", [True, False])
+def test_crashed_series(tmp_path, index_map):
+    write_series(tmp_path, each=8, summary={"Frames": 5000}, index_map=index_map)
     cut_within(part(tmp_path, 2), MOVIE[21])
     with pytest.warns(PsfitWarning) as caught:
         assert_array_equal(open_movie(part(tmp_path, 0))[:], MOVIE[:21])

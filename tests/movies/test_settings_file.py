@@ -86,10 +86,17 @@ def load_edited(tmp_path, old, new):
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("100.0", "1e2"), ("100.0", "0100"), ("0.46", ".46"), ("false", "No"), ("null", "")],
+    [
+        *[("100.0", typed) for typed in ("1e2", "0100", "'100'")],
+        ("0.46", ".46"),
+        ("false", "No"),
+        (": null", ":"),
+        ("elliptical", "Elliptical"),
+        ("\n  ", "\n\t"),
+        (": ", ":\xa0"),
+    ],
 )
 def test_values_as_people_type_them(tmp_path, old, new):
-    old, new = (f": {old}", f": {new}")
     assert load_edited(tmp_path, old, new) == EVERYTHING
 
 

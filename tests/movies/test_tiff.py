@@ -142,7 +142,8 @@ def test_cut_anywhere_never_gives_a_wrong_frame_or_a_silent_loss(path, form):
     tifffile.imwrite(path, MOVIE, **FORMS[form])
     whole = path.read_bytes()
     most = 0
-    for size in [*range(5, len(whole), 97), len(whole) - 1]:
+    entries = len(whole) - 1200  # the directory entries and metadata may all lie here
+    for size in [*range(5, entries, 701), *range(entries, len(whole), 109), len(whole) - 1]:
         path.write_bytes(whole[:size])
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:

@@ -15,6 +15,8 @@ from napari_psfit.errors import MissingFileError, PsfitError
 MAX_HEADER_BYTES = 16 * 2**20
 MAX_DEPTH = 50
 
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "~": None, "": None}
+
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,7 +48,8 @@ def read_header(path: Path) -> str:
 
 def read_yaml(path: Path) -> list[Any]:
     """The documents of a small YAML or JSON file, as plain values."""
-    text = read_header(path)
+    # YAML allows neither as a space, but editors and web pages put them there.
+    text = read_header(path).replace("\t", "  ").replace("\xa0", " ")
     try:
         return [item for item in yaml.load_all(text, _PlainLoader) if item is not None]
     except (yaml.YAMLError, ValueError) as error:
@@ -76,12 +79,12 @@ class _PlainLoader(yaml.BaseLoader):
     text, 0100 is 64 and 10:20 is 620.
     """
 
-    _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "~": None}  # noqa: RUF012
     _depth = 0
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
         if self.check_event(yaml.AliasEvent):
-            # Aliases of aliases can make a few lines stand for gigabytes.
+            # Aliases of aliases can make a few lines stand for gigabytes, so only those of
+            # single values are followed.
             node = super().compose_node(parent, index)
             if not isinstance(node, yaml.ScalarNode):
                 return yaml.ScalarNode("", "an alias", style='"')
@@ -95,13 +98,11 @@ class _PlainLoader(yaml.BaseLoader):
 
     def construct_scalar(self, node: Any) -> Any:
         text = node.value
-        if node.style:  # quoted
-            return text
         if re.fullmatch(r"[-+]?\d{1,30}", text):
             return int(text)
         if re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", text):
             return float(text)
-        return self._WORDS.get(text.lower(), text) if text else None
+        return text if node.style else _WORDS.get(text.lower(), text)  # style: it is quoted
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Hashable, Any]:
         mapping = super().construct_mapping(node, deep)

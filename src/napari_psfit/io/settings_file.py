@@ -58,16 +58,12 @@ def load_settings(path: str | os.PathLike[str]) -> Settings:
 
 
 class _Dumper(yaml.SafeDumper):
-    def represent_str(self, data: str) -> yaml.ScalarNode:
-        # Unquoted, a map called 1e3 would come back as a number.
-        style = None if data[:1].isalpha() else "'"
-        return self.represent_scalar("tag:yaml.org,2002:str", data, style)
+    """Writes a list on one line."""
 
     def represent_list(self, data: Any) -> yaml.SequenceNode:
         return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
 
 
-_Dumper.add_representer(str, _Dumper.represent_str)
 _Dumper.add_representer(list, _Dumper.represent_list)
 
 
@@ -123,6 +119,9 @@ def _build(values: Any, folder: Path) -> Settings:
         values["z_calibration"] = _file("z_calibration", values["z_calibration"], folder)
     values["camera"] = Camera(**camera)
     values["classic"] = Classic(**_keywords(Classic, values.get("classic", {})))
+    for name in ("model", "method"):
+        if isinstance(values.get(name), str):
+            values[name] = values[name].lower()
     device = values.get("device", [])
     if not all(isinstance(item, str) for item in (device if type(device) is list else [device])):
         raise PsfitError(f"device must be a name such as 'auto', or a list, not {device!r}.")

@@ -37,7 +37,7 @@ from napari_psfit.io.movies.stack import (
 )
 from napari_psfit.io.movies.tiff_planes import Page, page_reader, stored_dtype
 
-_BAD_PAGE = (TiffFileError, RuntimeError, struct.error)
+BAD_PAGE = (TiffFileError, RuntimeError, struct.error)
 _MIN_PAGE_BYTES = 16
 _UNNAMED_AXES = "QI"  # tifffile's codes for "other" and "sequence"
 
@@ -75,7 +75,7 @@ def like_pages(tif: TiffFile) -> list[Page | None]:
     try:
         for number in range(len(tif.pages)):
             pages.append(tif.pages[number])
-    except _BAD_PAGE:
+    except BAD_PAGE:
         pages.append(None)
     return pages
 
@@ -143,8 +143,11 @@ def _check_first_page(name: str, tif: TiffFile) -> None:
 
 def _check_chain(tif: TiffFile) -> None:
     """Refuse pages that link in a circle, which tifffile would follow until memory ran out."""
+    beyond = min(tif.filehandle.size // _MIN_PAGE_BYTES, MAX_PLANES) + 100
+    with suppress(IndexError, *BAD_PAGE):
+        tif.pages[beyond]  # on this first walk tifffile cuts open a circle of under 100 pages
     with suppress(IndexError):
-        tif.pages[min(tif.filehandle.size // _MIN_PAGE_BYTES, MAX_PLANES) + 100]
+        tif.pages[beyond]
         raise ValueError("its pages never end")
 
 
@@ -191,7 +194,7 @@ def _contiguous_stack(tif: TiffFile, path: Path) -> Stack | None:
     if tif.pages.is_multipage and not _breaks_off(tif):
         return None
     start, dtype = page.dataoffsets[0], stored_dtype(page)
-    others = [page.offset, _second_page_offset(tif), *(tag.valueoffset for tag in page.tags)]
+    others = [page.offset, page_after(tif, page.offset), *(tag.valueoffset for tag in page.tags)]
     end = min([tif.filehandle.size, *(offset for offset in others if offset > start)])
     count = (end - start) // page.nbytes
     if count < 2:
@@ -270,16 +273,16 @@ def _breaks_off(tif: TiffFile) -> bool:
     try:
         if not tif.pages[len(tif.pages) - 1].dataoffsets:
             return True
-    except _BAD_PAGE:
+    except BAD_PAGE:
         return True
     tif.filehandle.seek(tif.pages.next_page_offset or 0)
     return tif.filehandle.read(tif.tiff.offsetsize) != bytes(tif.tiff.offsetsize)
 
 
-def _second_page_offset(tif: TiffFile) -> int:
-    """Where the first page says that the second is, though that be past the end of the file."""
+def page_after(tif: TiffFile, offset: int) -> int:
+    """Where the page at `offset` says that the next one is: 0 if it is the last."""
     file, form = tif.filehandle, tif.tiff
-    file.seek(tif.pages.first.offset)
+    file.seek(offset)
     (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
     file.seek(tags * form.tagsize, os.SEEK_CUR)
     return int(struct.unpack(form.offsetformat, file.read(form.offsetsize))[0])

@@ -4,32 +4,19 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tifffile import TiffFile, read_micromanager_metadata
 
-from napari_psfit.camera import Camera, fill_camera
 from napari_psfit.errors import PsfitError
-from napari_psfit.io.movies.joining import join_stacks, place_planes
-from napari_psfit.io.movies.metadata import micromanager_camera
+from napari_psfit.io.movies.joining import join_stacks
+from napari_psfit.io.movies.micromanager import arranged, read_summary, recorded_stack
 from napari_psfit.io.movies.stack import Indices, Stack, explained, noted
-from napari_psfit.io.movies.tiff import (
-    like_pages,
-    open_tiff,
-    pages_stack,
-    tiff_camera,
-    tiff_stack,
-)
-from napari_psfit.io.movies.tiff_planes import Page
+from napari_psfit.io.movies.tiff import open_tiff, tiff_stack
 
 _PART_NAME = re.compile(r"(?P<base>.*?)(?:_(?P<number>[1-9]\d*))?(?P<end>(?:\.ome)?\.\w+)", re.I)
-# The columns of Micro-Manager's index map, and the same in the metadata of a frame.
-_MAP_AXES = {"channel": "Channel", "z": "Slice", "time": "Frame", "position": "Position"}
-_AXES = ("position", "time", "z", "channel")
 
 
 def recognises(path: Path) -> bool:
@@ -60,7 +47,7 @@ def open_format(path: Path) -> Stack:
     stack = join_stacks(_checked_parts(parts))
     known = [place for place in places if place is not None]
     if len(known) == len(parts):
-        return _arranged(stack, np.concatenate(known), _planned_frames(files[0]))
+        return arranged(stack, np.concatenate(known), _summary_of(files[0]))
     if len(stack) > 1 and _lacks_ome_metadata(files[0]):
         return noted(stack, f"{stack.name} lacks its OME metadata: any channels count as frames.")
     return stack
@@ -92,17 +79,9 @@ def series_files(path: Path) -> list[Path]:
     return [numbered[number] for number in range(len(numbered))]
 
 
-def _summary(tif: TiffFile) -> dict[str, Any]:
-    """The description of the acquisition that heads a Micro-Manager image stack file, if any."""
-    if tif.is_micromanager and not tif.is_ndtiff:
-        with suppress(ValueError, KeyError):
-            return dict(read_micromanager_metadata(tif.filehandle, {"Summary"})["Summary"])
-    return {}
-
-
 def _summary_of(path: Path) -> dict[str, Any]:
     with suppress(PsfitError), explained(path), open_tiff(path) as tif:
-        return _summary(tif)
+        return read_summary(tif)
     return {}
 
 
@@ -123,21 +102,10 @@ def _lacks_ome_metadata(path: Path) -> bool:
     return "BinaryOnly" in text or (".ome." in path.name.lower() and not text)
 
 
-def _planned_frames(path: Path) -> int:
-    frames = _summary_of(path).get("Frames")
-    return frames if isinstance(frames, int) else 0
-
-
 def _open_part(file: Path) -> tuple[Stack, Indices | None]:
     """One file, and the places of its planes if they are Micro-Manager's."""
     with explained(file), open_tiff(file) as tif:
-        summary = _summary(tif)
-        if not summary:
-            return tiff_stack(tif, file), None
-        pages = like_pages(tif)
-        stack = pages_stack(pages, file)
-        camera = fill_camera(tiff_camera(tif), micromanager_camera(summary))
-        return replace(stack, camera=camera), _places(tif, pages[: len(stack)])
+        return recorded_stack(tif, file) if read_summary(tif) else (tiff_stack(tif, file), None)
 
 
 def _checked_parts(parts: list[Stack]) -> list[Stack]:
@@ -153,39 +121,3 @@ def _checked_parts(parts: list[Stack]) -> list[Stack]:
                 "again, or move the later files to another folder."
             )
     return parts
-
-
-def _places(tif: TiffFile, pages: list[Page | None]) -> Indices:
-    """Each page's channel, z, time and position. After a crash the index map may be unwritten."""
-    rows = read_micromanager_metadata(tif.filehandle, {"IndexMap"}).get(
-        "IndexMap", np.empty((0, 5))
-    )
-    mapped = {row[4]: row[:4] for row in rows[rows[:, 4] > 0].tolist()}
-    places = []
-    for page in pages:
-        if page is not None and page.offset in mapped:
-            places.append(mapped[page.offset])
-            continue
-        properties = None if page is None else page.aspage().tags.valueof("MicroManagerMetadata")
-        if isinstance(properties, dict):
-            places.append([properties.get(f"{key}Index", 0) for key in _MAP_AXES.values()])
-        else:  # the cut fell between the frame and its metadata
-            places.append([-1] * 4)
-    return np.array(places, np.int64).reshape(-1, 4)
-
-
-def _arranged(stack: Stack, places: Indices, planned: int) -> Stack:
-    """The planes of `stack`, which are in the order of their recording, put in their `places`."""
-    stored = np.arange(len(stack)) if stack.slots is None else stack.slots
-    known = places.min(axis=1) >= 0
-    columns = {axis: places[known, list(_MAP_AXES).index(axis)] for axis in _AXES}
-    varying = {axis: column for axis, column in columns.items() if len(np.unique(column)) > 1}
-    if set(varying) - {"time"}:
-        stack = place_planes(stack, varying, stored[known])
-        if "channel" in varying:  # each may have settings of its own
-            stack = replace(stack, camera=Camera(pixel_size_nm=stack.camera.pixel_size_nm))
-    frames = stack.shape[stack.axes.index("time")] if "time" in stack.axes else 1
-    if frames >= planned:
-        return stack
-    note = f"{stack.name} holds {frames:,} whole frames of the {planned:,} that were planned"
-    return noted(stack, f"{note}: the acquisition ended early, or files of it are missing.")
