@@ -187,6 +187,14 @@ def test_hot_and_dead_pixels_are_found_and_beads_are_not(frames, known):
     assert variance_ratio(result.camera, SCMOS, 20) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bead_that_fills_the_frame_leaves_the_background_its_noise(seed):
+    shape = (100, 17, 17)
+    truth = random_spots(shape, 1, photons=30_000, sigma=1.5, margin=7.5, seed=seed)
+    movie = simulate_movie(truth, shape, background=10, camera=SCMOS, seed=seed)
+    assert variance_ratio(estimate(movie).camera, SCMOS, 10) > 0.55
+
+
 def test_only_a_sample_is_read(usual, monkeypatch):
     movie = as_movie(np.broadcast_to(usual[0], (50_000, 96, 128)))
     read, lengths = type(movie).read, []

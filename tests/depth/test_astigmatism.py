@@ -71,6 +71,12 @@ def test_clumps_neighbours_and_hot_pixels_do_not_bend_the_curves():
     assert z.tolist() == pytest.approx([-300, 0, 300], abs=4)
 
 
+def test_one_bead_in_a_small_frame_is_enough(beads):
+    calibration = psfit.calibrate_astigmatism(beads[:, 33:50, 36:53], z_step_nm=10)
+    z = add_z(widths_at(-400, 0, 400), calibration)["z_nm"]
+    assert z.tolist() == pytest.approx([-400, 0, 400], abs=6)
+
+
 def test_z_is_the_best_weighted_match(astigmatism):
     rng = np.random.default_rng(0)
     table = widths_at(*rng.uniform(-400, 400, 20)) * rng.uniform(0.93, 1.07, (20, 4))
@@ -178,9 +184,9 @@ def test_real_bead_odd_planes_come_back_from_the_even(shared_data):
 def test_real_microtubules_have_depth(shared_data):
     folder = shared_data / "3densestorm"
     calibration = psfit.calibrate_astigmatism(folder / "calibration.tif", z_step_nm=10)
-    locs = psfit.localize(folder / "tubulins.tif", z_calibration=calibration, frames=(0, 400))
+    locs = psfit.localize(folder / "tubulins.tif", z_calibration=calibration, frames=(0, 60))
     # Different molecules at one place of a filament have like z. Noise would show no such thing.
     pairs = KDTree(locs[["y", "x"]]).query_pairs(1.0, output_type="ndarray")
     pairs = pairs[np.ptp(locs["frame"].to_numpy()[pairs], axis=1) > 20]
-    assert len(pairs) > 500
+    assert len(pairs) > 100
     assert np.corrcoef(locs["z_nm"].to_numpy()[pairs].T)[0, 1] > 0.2

@@ -41,7 +41,9 @@ def find_beads(image: Floats, box: int) -> NDArray[np.intp]:
     filled = np.where(seen, image, np.median(image[seen]))
     response = ndimage.gaussian_filter(filled, _BLUR) - ndimage.gaussian_filter(filled, 2 * _BLUR)
     # From the finest detail, which beads do not have even when they fill the frame.
-    noise = 1.5 * np.median(abs(np.diff(np.diff(filled, 2, 0), 2, 1))) / 6 * 0.13
+    pixel_noise = 1.48 * np.median(abs(np.diff(np.diff(filled, 2, 0), 2, 1))) / 6
+    noise = 0.19 / _BLUR * pixel_noise  # what the two blurs leave of it
+    response *= 1 + 1e-12 * np.arange(image.size).reshape(image.shape)  # no two equal peaks
     is_peak = response == ndimage.maximum_filter(response, 5)
     peaks = np.argwhere(is_peak & (response > max(10 * noise, 0.03 * response.max(), 1e-3)))
     peaks = peaks[np.argsort(-response[tuple(peaks.T)], kind="stable")][: 20 * _MOST_BEADS]

@@ -173,7 +173,6 @@ def localize_ipalm(
     job = Job(total, settings)
     # Resampling smooths the finest noise, which a survey takes for a wrong camera.
     job.survey = replace(job.survey, doubts=())
-    calibration.astigmatism.check_pixel_size(total.pixel_size_nm)
     spots = job.table(job.chunks())
     locs, lost = _with_z(spots, cameras, calibration)
     record_step(

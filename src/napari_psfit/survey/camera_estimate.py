@@ -11,8 +11,15 @@ from numpy.typing import NDArray
 from napari_psfit.camera import Camera, Sensor, fill_camera, known_fields, make_sensor
 from napari_psfit.survey.bad_pixels import find_ceiling, find_hot_pixels
 from napari_psfit.survey.camera_values import values_from_line, values_without_noise
-from napari_psfit.survey.noise_blocks import SIDE, Blocks, Floats, has_noise, measure_blocks
-from napari_psfit.survey.noise_line import Line, fit_line
+from napari_psfit.survey.noise_blocks import (
+    SIDE,
+    Blocks,
+    Floats,
+    darkest_noise,
+    has_noise,
+    measure_blocks,
+)
+from napari_psfit.survey.noise_line import Line, anchored, fit_line
 
 if TYPE_CHECKING:
     from napari_psfit.io.movies import Movie
@@ -110,7 +117,8 @@ def _measure(counts: NDArray[Any], sensor: Sensor) -> tuple[Line | None, NDArray
     hot = _hot_pixels(counts, sensor, line)
     if hot is not None and len((rest := blocks.without(hot[rows])).spike) > len(blocks.spike) / 10:
         blocks = rest
-    return fit_line(blocks, line), hot
+    few = counts[:: -(-counts[:, rows].size // (_PIXELS // 8))]
+    return anchored(fit_line(blocks, line), *darkest_noise(_scaled(few, sensor, rows))), hot
 
 
 def _noisy_blocks(counts: NDArray[Any], sensor: Sensor, rows: Any) -> Blocks | None:

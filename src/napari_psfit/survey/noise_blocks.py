@@ -92,6 +92,21 @@ def has_noise(blocks: Blocks, *, step: float) -> bool:
     return bool(np.mean(blocks.power[:, -1] > floor) > 0.3)
 
 
+def darkest_noise(frames: Floats) -> tuple[float, float, int]:
+    """Level and variance in the darkest tenth of all squares of 4 × 4 pixels, and their count.
+
+    Such squares fit into gaps between bright spots that no block does.
+    """
+    count, height, width = frames.shape
+    pixels = frames[:, : height // 4 * 4, : width // 4 * 4].reshape(count, -1, 4, width // 4, 4)
+    squares = pixels.swapaxes(2, 3).reshape(-1, 16)
+    level = np.nan_to_num(squares.mean(axis=1), nan=np.inf)
+    dark = np.argsort(level, kind="stable")[: len(level) // 10 + 1]
+    finest = np.outer([1, -3, 3, -1], [1, -3, 3, -1]).ravel() / 20
+    variance = np.median(np.square(squares[dark] @ finest)) / 0.455  # a chi-square's median
+    return float(np.median(level[dark])), float(variance), len(dark)
+
+
 def leakage(blocks: Blocks, variance: Floats) -> Floats:
     """The power, (n, bands), that is the spots' and not the noise's, given the noise's `variance`.
 

@@ -49,6 +49,19 @@ def fit_line(blocks: Blocks, start: Line | None = None) -> Line:
     return replace(line, darkest=float(np.quantile(blocks.level[:, -1], 0.02)))
 
 
+def anchored(line: Line, level: float, variance: float, count: int) -> Line:
+    """`line`, turned to pass through `darkest_noise` if it passes far below.
+
+    Where every block holds a bright spot, the line is extrapolated to the background. An offset
+    that then lay above the background would make the fits' widths too small.
+    """
+    run, rise = line.level - level, line.variance - variance
+    shortfall = 1 - (line.variance - line.slope * run) / variance if variance > 0 else 0.0
+    if run > 1.5 * line.variance**0.5 and rise > 0 and shortfall > max(0.3, 5 / count**0.5):
+        return replace(line, slope=rise / run, darkest=level)
+    return line
+
+
 def _guess_slope(blocks: Blocks, line: Line) -> Line:
     """`line` with a safe slope, for a movie of one brightness.
 
