@@ -1,10 +1,29 @@
-"""Tables and checks that the plugin's tests share."""
+"""What the plugin's tests share: data, checks, and a stand-in for the user's hands."""
+
+from functools import cache
 
 import numpy as np
 import pandas as pd
+from qtpy.QtWidgets import QApplication
 
+from napari_psfit import simulate
 from napari_psfit.plugin.layers.scatter import scatter_of
 from napari_psfit.plugin.points import table_of
+from napari_psfit.plugin.views import dialogs
+
+PATIENCE_MS = 90_000  # enough to compile on a busy machine
+
+
+@cache
+def small_truth():
+    """Four spots a frame, each of which lasts two frames."""
+    first = simulate.random_spots((12, 40, 60), 4, photons=2000, spacing=13)
+    pairs = [first.assign(frame=2 * first.frame + step) for step in (0, 1)]
+    return pd.concat(pairs).sort_values("frame", ignore_index=True)
+
+
+def small_movie():
+    return simulate.simulate_movie(small_truth(), (24, 40, 60))
 
 
 def random_table(rows=200, *, z=False, dtype=np.float32, shape=(20, 40, 60), seed=0):
@@ -47,3 +66,44 @@ def run_script(source, **names):
 def assert_same_table(table, expected):
     pd.testing.assert_frame_equal(table, expected, check_exact=True)
     assert table.attrs == expected.attrs
+
+
+class Driver:
+    """Works the widget's own fields and buttons, and waits as a user would."""
+
+    def __init__(self, qtbot, widget, monkeypatch):
+        self.qtbot, self.widget, self.monkeypatch = qtbot, widget, monkeypatch
+        self.session, self.page = widget.session, widget.localize
+
+    def until(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+    def wait(self):
+        self.until(lambda: not self.widget.busy)
+
+    def fill(self, form, **values):
+        for name, value in values.items():
+            form.fields[name].value = value
+
+    def click(self, button, file=None):
+        """`file` is the answer to the dialog that the button opens."""
+        for question in ("ask_save", "ask_open"):
+            self.monkeypatch.setattr(dialogs, question, lambda *_: file)
+        assert button.isEnabled()
+        button.click()
+        self.wait()
+
+    def run(self):
+        self.click(self.page.run)
+        return self.table()
+
+    def table(self):
+        return saved(self.session.scatter.layer)
+
+    def rerun_script(self):
+        self.click(self.widget.footer.copy_script)
+        return run_script(QApplication.clipboard().text(), viewer=self.session.viewer)
+
+    @property
+    def message(self):
+        return self.widget.footer.message.text()

@@ -5,20 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from napari.components import ViewerModel
 from napari.layers import Layer, Points
 from plugin_helpers import assert_same_table, random_table, run_script, saved, settled
 
 import napari_psfit as psfit
 from napari_psfit.plugin.layers.scatter import scatter_of
 from napari_psfit.plugin.points import points_layer_data, watch
-
-
-@pytest.fixture
-def viewer(qtbot):
-    viewer = ViewerModel()
-    yield viewer
-    viewer.layers.clear()
 
 
 def world(layer):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import threading
 from collections.abc import Callable
@@ -9,6 +10,10 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_SWITCH_SECONDS = 0.0002
+_NEVER = 2**30
+_LINGER_MS = 1000  # for the window to draw the outcome
 
 
 def has_event_loop() -> bool:
@@ -39,6 +44,41 @@ def post(action: Callable[..., None], *arguments: Any) -> None:
         _mailbox().posted.emit(partial(action, *arguments))
     else:
         action(*arguments)
+
+
+def _later(delay_ms: int, action: Callable[[], None]) -> None:
+    from qtpy.QtCore import QTimer
+
+    QTimer.singleShot(delay_ms, action)
+
+
+class _Courtesy:
+    """Keeps the window lively while other threads run Python, as Numba does to compile.
+
+    The window's thread gives up the GIL hundreds of times in one repaint, and by default waits
+    5 ms to get it back each time. And a full garbage collection halts every thread for 0.2 to
+    0.3 s, so those are put off until the work is over.
+    """
+
+    def __init__(self) -> None:
+        self._users = 0
+        self._before = sys.getswitchinterval(), gc.get_threshold()
+
+    def acquire(self) -> None:
+        if not self._users:
+            self._before = sys.getswitchinterval(), gc.get_threshold()
+            sys.setswitchinterval(_SWITCH_SECONDS)
+            gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+        self._users += 1
+
+    def release(self) -> None:
+        self._users -= 1
+        if not self._users:
+            sys.setswitchinterval(self._before[0])
+            gc.set_threshold(*self._before[1])
+
+
+_courtesy = _Courtesy()
 
 
 def _reraise(error: Exception) -> None:
@@ -79,6 +119,7 @@ class Latest:
         self._running = self._wanted = True
         if has_event_loop():
             _mailbox()
+            _courtesy.acquire()
             threading.Thread(
                 target=self._work, args=work, name="psfit", daemon=self._daemon
             ).start()
@@ -94,9 +135,15 @@ class Latest:
 
     def _finish(self, done: Callable[[Any], None], outcome: Any) -> None:
         self._running = False
+        if has_event_loop():
+            _later(_LINGER_MS, _courtesy.release)
         try:
             if self._wanted:
                 done(outcome)
+        except Exception as error:  # PyQt would end the process
+            if done is self._failed:
+                raise
+            self._failed(error)
         finally:
             self._start()
 
@@ -113,11 +160,9 @@ class Debounced:
         if not has_event_loop():
             self._action()
             return
-        from qtpy.QtCore import QTimer
-
         self._calls += 1
         self.pending = True
-        QTimer.singleShot(self._delay_ms, partial(self._fire, self._calls))
+        _later(self._delay_ms, partial(self._fire, self._calls))
 
     def cancel(self) -> None:
         self._calls += 1

@@ -77,6 +77,7 @@ def add_scatter(viewer: Any, drawn: Drawn, style: Style, image: Any | None, name
     viewer.add_layer(layer)
     if scatter.has_z:
         scatter.set_3d(True)
+    scatter.follow_view()
     return scatter
 
 

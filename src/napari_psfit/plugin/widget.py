@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import napari
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QTabWidget, QVBoxLayout, QWidget
 
+from napari_psfit.plugin.background import post
 from napari_psfit.plugin.controllers.depth import DepthController
 from napari_psfit.plugin.controllers.devices import DeviceController
 from napari_psfit.plugin.controllers.display import DisplayController
@@ -59,8 +60,23 @@ class PsfitWidget(QWidget):
         self.destroyed.connect(lambda: session.close())
         session.start()
 
+    @property
+    def busy(self) -> bool:
+        """Whether any work is under way in the background."""
+        return self.runner.busy or self.session.busy
+
     def sizeHint(self) -> QSize:
         return QSize(390, 640)
+
+    def event(self, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.ParentChange:
+            post(self._end_if_undocked)
+        return bool(super().event(event))
+
+    def _end_if_undocked(self) -> None:
+        """Closing the dock only orphans its widget, whose preview would go on unseen."""
+        if not self.session.is_closed and self.parent() is None:
+            self.deleteLater()
 
     def _reveal_spot(self) -> None:
         self.tabs.setCurrentWidget(self.display)

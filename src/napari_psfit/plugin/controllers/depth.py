@@ -87,7 +87,7 @@ class DepthController:
 
         def made(calibration: Any) -> None:
             use(str(path))
-            self._session.say(f"{calibration} Saved to {path}.")
+            self._session.say(f"{calibration}. Saved to {path}.")
 
         title = f"{kind} calibration"
         if chosen := dialogs.ask_save(self._page, title, Path(kind.lower()), {".yaml": title}):
@@ -100,7 +100,9 @@ class DepthController:
             scatter.set_3d(True)
 
         if path := dialogs.ask_calibration(self._page):
-            step = partial(Version.processed, step="z", function="add_z", calibration=str(path))
+            step = partial(
+                Version.processed, step="adding z", function="add_z", calibration=str(path)
+            )
             apply_step(self._session, scatter, step, "Adding z", added)
 
     def _pick_ipalm(self) -> None:

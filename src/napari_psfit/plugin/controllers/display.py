@@ -36,9 +36,8 @@ class DisplayController:
             scatter.redraw()
         else:
             scatter.restyle(**{name: value})
-            if name == "one_frame" and scatter.picture is not None:
-                scatter.picture.visible = not value  # it would cover the frame
-            scatter.layer.visible = True
+            if name == "one_frame":
+                scatter.set_visible(True)
         self._show()
 
     def _set_picture(self, scatter: Scatter, on: bool) -> None:
@@ -60,6 +59,7 @@ class DisplayController:
     def _show(self) -> None:
         scatter, form = self._session.scatter, self._page.form
         self._page.setEnabled(scatter is not None)
+        form.show_row("picture", scatter is None or scatter.layer.ndim == 2)
         form.show_row("in_3d", scatter is not None and scatter.has_z)
         form.show_row(
             "frame", scatter is not None and scatter.style.one_frame and not scatter.has_slider

@@ -138,4 +138,4 @@ class RefineController:
         result = scatter.current()
         if result.version.previous is not None:
             scatter.set_result(replace(result, version=result.version.previous))
-            self._session.say(f"Undid the {result.version.step}.")
+            self._session.say(f"Undone: {result.version.step}.")

@@ -8,12 +8,13 @@ from typing import Any
 
 from qtpy.QtCore import QTimer
 
+from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.background import Latest
 from napari_psfit.plugin.controllers.preview import PREPARING
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
 from napari_psfit.plugin.layers.follow import is_open
 from napari_psfit.plugin.layers.picture import PictureLayer
-from napari_psfit.plugin.layers.placement import calibrate
+from napari_psfit.plugin.layers.placement import calibrate, placement_of, visible_region
 from napari_psfit.plugin.models import memory
 from napari_psfit.plugin.models.markers import Drawn, choose
 from napari_psfit.plugin.models.result import Result
@@ -44,7 +45,11 @@ class RunController:
 
     def start(self) -> None:
         session = self._session
-        run = Run(session.source(), session.draft.settings())
+        try:
+            run = Run(session.source(), session.draft.settings())
+        except PsfitError as error:
+            self._finish(str(error), is_error=True)
+            return
         memory.remember(run.settings)
         self._run, self._picture = run, None
         self._worker = Latest(self._end)  # a new one, for a cancelled run may still be winding down
@@ -111,9 +116,10 @@ class RunController:
         if not chunks:
             self._finish(problem or "Cancelled before any frame was done.", bool(problem))
             return
+        view = visible_region(self._session.viewer, placement_of(run.source.layer))
         self._worker = Latest(lambda error: self._finish(explain(error), True))
         self._worker.submit(
-            lambda: choose(Result(run.version(chunks)), RUN_CAP),
+            lambda: choose(Result(run.version(chunks)), RUN_CAP, view[0] if view else None),
             lambda drawn: self._deliver(run, drawn, problem),
         )
 

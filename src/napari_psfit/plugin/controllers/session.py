@@ -51,6 +51,7 @@ class Session:
         self.scatter: Scatter | None = None
         self.task = ""  # the slow step under way, if any
         self.task_can_stop = True
+        self.is_closed = False
         self.connections = Connections()
         self._tasks = Latest()
         self._workers: list[Latest] = []
@@ -64,6 +65,11 @@ class Session:
 
     def _on_layers(self) -> None:
         self.layers_changed.emit()
+
+    @property
+    def busy(self) -> bool:
+        workers = (self._tasks, *self._workers)
+        return any(worker.busy for worker in workers) or any(s.busy for s in self.scatters())
 
     def source(self) -> Source:
         return source_of(self.viewer, self.movie)
@@ -97,7 +103,6 @@ class Session:
         if picture is not None and not picture.is_closed:
             scatter.set_picture(picture)
         scatter.set_visible(True)
-        scatter.redraw()
         self.choose_table(scatter)
 
     def hide_tables(self) -> None:
@@ -170,6 +175,7 @@ class Session:
 
     def close(self) -> None:
         """Let go of the panels, which Qt is deleting. The tables' layers live on."""
+        self.is_closed = True
         for signal in (self.said, self.layers_changed, self.table_changed, self.drawing_changed):
             signal.disconnect()
         for signal in (self.task_changed, self.surveyed, self.draft.changed):

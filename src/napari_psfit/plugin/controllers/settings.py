@@ -29,9 +29,10 @@ class SettingsController:
         self._session, self._page, self._draft = session, page, session.draft
         self._rectangle = RegionRectangle(session.viewer)
         self._hinted: Any | None = None  # the movie whose values the blank fields show
+        self._survey: Any | None = None
         self._draft.recall(memory.recall())
 
-        page.source.edited.connect(lambda _, layer: session.choose_movie(layer))
+        page.source.edited.connect(self._on_chosen)
         for form in page.forms:
             form.edited.connect(lambda name, value: self._draft.update({name: value}))
         for button, action in (
@@ -57,6 +58,15 @@ class SettingsController:
         self._show_hints({})
         self._show()
 
+    def _on_chosen(self, _: str, movie: Any) -> None:
+        viewer, movies = self._session.viewer, self._known_movies
+        for above in movies[: movies.index(movie)]:
+            above.visible = False
+        self._session.hide_tables()
+        movie.visible, viewer.layers.selection.active = True, movie
+        viewer.fit_to_view(layers=[movie])
+        self._session.choose_movie(movie)
+
     def _list_movies(self) -> None:
         session, movies = self._session, movies_in(self._session.viewer)
         new = [layer for layer in movies if layer not in self._known_movies]
@@ -65,7 +75,7 @@ class SettingsController:
         if stacks := [layer for layer in new if layer.ndim > 2 and layer.visible]:
             selected = [layer for layer in stacks if layer in session.viewer.layers.selection]
             session.choose_movie((selected or stacks)[0])
-        elif session.movie not in movies:
+        elif session.movie not in movies or (new and session.movie.rgb):
             session.choose_movie(next(iter(movies), None))
         self._show()
 
@@ -79,7 +89,7 @@ class SettingsController:
         page.classic.setVisible(values["method"] == "classic")
         self._rectangle.show(movie, values["region"])
         if movie is not self._hinted:
-            self._hinted = movie
+            self._hinted, self._survey = movie, None
             page.notes_fold.hide()
             page.doubts.say("")
             self._show_hints(_hints(self._file_camera(), "metadata"))
@@ -92,8 +102,8 @@ class SettingsController:
             return {}
 
     def _show_survey(self, source: Source, job: Any) -> None:
-        if source.layer is self._session.movie:
-            survey = job.survey
+        if source.layer is self._session.movie and job.survey is not self._survey:
+            survey = self._survey = job.survey
             found = {
                 **known_fields(survey.camera),
                 "psf_sigma": survey.psf_sigma,

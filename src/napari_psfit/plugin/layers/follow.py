@@ -46,8 +46,14 @@ def one_redraw(layer: Any) -> Iterator[None]:
 
 
 def set_points(layer: Any, coordinates: Any) -> None:
+    """Replace the points, within `one_redraw`.
+
+    Even a hidden layer uploads its slice at each new colour, and fails if that slice has more
+    points than the data. So the slice is emptied first.
+    """
+    layer.data = coordinates[:0]
+    layer.set_view_slice()
     layer.data = coordinates
-    layer.set_view_slice()  # a hidden layer keeps its old one, and then fails on a new colour
 
 
 @contextmanager

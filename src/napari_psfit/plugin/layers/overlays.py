@@ -84,7 +84,9 @@ class PreviewMarks(_Overlay):
                 layer.face_color = np.repeat([_CLEAR, _RED], counts, axis=0)
                 layer.border_color = np.repeat([_YELLOW, _CLEAR], counts, axis=0)
                 layer.border_width = np.repeat([0.03, 0], counts)
-        layer.editable, layer.visible = False, True
+        layer.editable = False
+        if not layer.visible:
+            layer.visible = True
 
     def hide(self) -> None:
         """Not `remove`: napari then collects garbage, which halts the window."""

@@ -42,7 +42,9 @@ class PictureLayer:
         self._renders = Latest(failed)
         self._render_soon = Debounced(self._render, 120)
         self._connections = follow.Connections()
-        self._connections.add(self._on_view, *follow.view_events(viewer))
+        self._connections.add(
+            self._on_view, *follow.view_events(viewer), viewer.dims.events.ndisplay
+        )
         self._connections.add(self._on_removed, viewer.layers.events.removed)
         self._connections.add(self._place, *follow.transform_events(image))
 
@@ -57,7 +59,7 @@ class PictureLayer:
     @visible.setter
     def visible(self, visible: bool) -> None:
         self._visible = visible
-        if self.layer is not None:
+        if self.layer is not None and visible != self.layer.visible:
             self.layer.visible = visible
         self._on_visible()
 
@@ -85,17 +87,22 @@ class PictureLayer:
         self._render_soon.cancel()
         self.changed.emit()
 
+    @property
+    def _is_wanted(self) -> bool:
+        return self.visible and self.viewer.dims.ndisplay == 2  # napari fails on flat RGB in 3D
+
     def _render(self) -> None:
-        prepared, self._is_stale = self._prepared, not self.visible
-        if prepared is not None and self.visible:
+        prepared, self._is_stale = self._prepared, not self._is_wanted
+        if prepared is not None and self._is_wanted:
             view = visible_region(self.viewer, place_table(self._like, self.image))
             self._renders.submit(lambda: _draw(*prepared(), view), self._deliver)
 
     def _deliver(self, picture: Any) -> None:
+        if not follow.is_open(self.viewer) or not self._is_wanted:
+            self._is_stale = True
+            return
         before, self._picture = self._picture, picture
-        if not follow.is_open(self.viewer):
-            self.close()
-        elif self.layer is None or before.ndim != picture.ndim:
+        if self.layer is None or before.ndim != picture.ndim:
             self._add_layer()
         else:
             # Counts a pixel change with the zoom, so keep the user's contrast relative to them.
@@ -113,7 +120,6 @@ class PictureLayer:
         self.layer = Image(
             picture.data,
             name=name,
-            visible=self.visible,
             contrast_limits=picture.contrast_limits,
             metadata={HELPER: True},
             **look,

@@ -107,7 +107,7 @@ def calibrate(viewer: Any, image: Any, pixel_size_nm: float | None) -> str:
         camera.center, camera.zoom = factor * np.array(camera.center), camera.zoom / factor
         return ""
     if size is None:
-        return f"The scale bar is not in nm, because the layer {image.name!r} has no such unit."
+        return "The scale bar is not in nm: for that, run on an unscaled movie with no other open."
     return (
         f"The table uses {pixel_size_nm:g} nm a pixel, but the scale bar follows the layer "
         f"{image.name!r}, which says {size:g} nm."
@@ -134,10 +134,11 @@ def find_image(table: pd.DataFrame, viewer: Any) -> Any | None:
 
 def to_data(viewer: Any, layer: Any, position: Any) -> Floats:
     """A position in the viewer, whose units may not be the layer's, in the layer's data."""
-    position = np.array(position, float)[-layer.ndim :]
-    if (world_units := viewer.layers.units) is not None:
-        pairs = zip(world_units[-layer.ndim :], layer.units, strict=True)
-        position *= [1 if world == own else (1 * world).to(own).magnitude for world, own in pairs]
+    position = np.array([0] * layer.ndim + list(position), float)[-layer.ndim :]
+    # The viewer may have fewer axes, and other units, while the layer is being removed.
+    for axis, world in enumerate(reversed((viewer.layers.units or ())[-layer.ndim :]), 1):
+        if world != (own := layer.units[-axis]) and world.is_compatible_with(own):
+            position[-axis] *= (1 * world).to(own).magnitude
     return np.asarray(layer.world_to_data(position), float)
 
 

@@ -22,6 +22,8 @@ from napari_psfit.plugin.models.result import Result
 DRAWN = "psfit_table"
 """Where a Points layer's metadata holds its `Drawn`."""
 
+_TILT = (0, 0, 40)  # degrees
+_FEW_POINTS = 500
 _OPACITY_OVER_PICTURE = 0.2
 _CAP_NOTE = "points in view are drawn"
 
@@ -35,7 +37,7 @@ def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) 
         "face_color": markers.colours(drawn, style.colour_by) if len(drawn.rows) else "cyan",
         "border_width": 0,
         "border_color": "transparent",
-        "blending": "translucent_no_depth" if ndim == 2 else "translucent",
+        "blending": "translucent_no_depth",
         "antialiasing": 0.5,
         "metadata": {DRAWN: drawn},
         **placement.keywords(ndim),
@@ -70,6 +72,7 @@ class Scatter:
         self._attach()
         self._place()
         self._say_cap()
+        self._suit_picture()
 
     @property
     def drawn(self) -> Drawn:
@@ -100,6 +103,11 @@ class Scatter:
     @property
     def placement(self) -> Placement:
         return place_table(self.result.version.base, self.image)
+
+    @property
+    def _is_sparse(self) -> bool:
+        """Whether so few points are drawn that they say more on the raw frame than as a picture."""
+        return self.style.one_frame or len(self.result.version.base) < _FEW_POINTS
 
     def current(self) -> Result:
         """The result, with what the user has just done to the layer."""
@@ -133,9 +141,10 @@ class Scatter:
         self._feed_picture()
 
     def set_visible(self, visible: bool) -> None:
-        self.layer.visible = visible
+        if visible != self.layer.visible:
+            self.layer.visible = visible
         if self.picture is not None:
-            self.picture.visible = visible and self.layer.ndim == 2
+            self.picture.visible = visible and self.layer.ndim == 2 and not self._is_sparse
 
     def set_3d(self, on: bool) -> None:
         """Turn the viewer to 3D, without the movies, which napari would load whole as volumes."""
@@ -148,6 +157,8 @@ class Scatter:
         if on and len(self.layer.data):
             camera = self.viewer.scene.camera
             camera.center = (self.layer.extent.world[:, 0].mean(), *camera.center[1:])
+            if not any(camera.angles):  # from straight above, it would look flat
+                camera.angles = _TILT
 
     def redraw(self) -> None:
         result, cap = self.current(), self.style.cap
@@ -193,7 +204,6 @@ class Scatter:
             layer.metadata[DRAWN] = drawn
             follow.set_points(layer, drawn.coordinates(layer.ndim))
             layer.features = drawn.features()
-            layer.shown = True
             self._paint()
 
     def _paint(self) -> None:
@@ -207,7 +217,8 @@ class Scatter:
         if text.visible and text.text and _CAP_NOTE not in text.text:
             return  # the overlay is someone else's
         if drawn.in_view > len(drawn.rows) and self.layer.visible and not closing:
-            text.text = f"{len(drawn.rows):,} of {drawn.in_view:,} {_CAP_NOTE}: zoom in for all"
+            cure = ": zoom in for all" if self.layer.ndim == 2 else ""
+            text.text = f"{len(drawn.rows):,} of {drawn.in_view:,} {_CAP_NOTE}{cure}"
             text.visible = True
         elif _CAP_NOTE in text.text:
             text.text, text.visible = "", False
@@ -224,7 +235,7 @@ class Scatter:
         self.layer.current_size = 2 * markers.UNKNOWN_RADIUS
         add(self._on_edit, events.data, events.features)
         add(self._on_visible, events.visible)
-        add(self._on_view, *follow.view_events(viewer))
+        add(self.follow_view, *follow.view_events(viewer))
         add(self._on_slider, viewer.dims.events.point)
         add(self._on_ndisplay, viewer.dims.events.ndisplay)
         add(self._on_removed, viewer.layers.events.removed)
@@ -245,13 +256,14 @@ class Scatter:
     def _suit_picture(self) -> None:
         """Over the picture, markers are faint and never enlarged, so that it shows through."""
         is_over = self.picture is not None and self.picture.visible
-        smallest = 5 if self.style.one_frame else 0 if is_over else 2
+        smallest = 0 if is_over else 6 if self._is_sparse else 3  # screen pixels
         if smallest != self.layer.canvas_size_limits[0]:
             self.layer.canvas_size_limits = (smallest, self.layer.canvas_size_limits[1])
             self.layer.opacity = 1.0 if smallest else _OPACITY_OVER_PICTURE
         self.changed.emit()
 
-    def _on_view(self) -> None:
+    def follow_view(self) -> None:
+        """Choose the points anew, if the cap makes that depend on the view."""
         if len(self.result.version.base) > self.style.cap:
             self._redraw_soon()
 

@@ -84,7 +84,7 @@ class DisplayPage(Page):
     def show_legend(self, ramp: NDArray[Any] | None, low: str = "", high: str = "") -> None:
         self._legend.setVisible(ramp is not None)
         if ramp is not None:
-            self._ramp.setPixmap(_pixmap(ramp[None]))
+            self._ramp.setPixmap(_pixmap(np.tile(ramp, (self._ramp.height(), 1, 1))))
             self._low.setText(low)
             self._high.setText(high)
 

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QLabel, QLineEdit, QVBoxLayout, QWidget
 from superqt import QRangeSlider
 
 from napari_psfit.plugin.models.quantities import FILTERS, NO_LIMITS, Limits
-from napari_psfit.plugin.views.form import Note, Page, button, row
+from napari_psfit.plugin.views.form import Note, Page, button, guard_wheel, row
 
 _STEPS = 500
 _HANDLE = 8  # half its width: the slider's ends lie this far inside its edges
@@ -50,6 +50,7 @@ class RangeFilter(QWidget):
         self.slider.setRange(0, _STEPS)
         self.slider.setToolTip("Drag the ends. Rows outside are hidden, never deleted.")
         self.slider.valueChanged.connect(self._on_drag)
+        guard_wheel(self.slider)
         self.boxes = QLineEdit(), QLineEdit()
         for box, side in zip(self.boxes, ("lowest", "highest"), strict=True):
             box.setFixedWidth(72)

@@ -7,8 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QIcon
+from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtWidgets import (
     QComboBox,
     QFormLayout,
@@ -22,7 +21,6 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 _LABEL_WIDTH = 165
 
@@ -55,6 +53,20 @@ def check(name: str, label: str, tooltip: str) -> Any:
     return field
 
 
+class _WheelGuard(QObject):
+    def eventFilter(self, watched: QWidget, event: QEvent) -> bool:
+        is_passing = event.type() == QEvent.Type.Wheel and not watched.hasFocus()
+        if is_passing:
+            event.ignore()
+        return bool(is_passing)
+
+
+def guard_wheel(widget: QWidget) -> None:
+    """Scrolling the page must not change a value that passes under the pointer."""
+    widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    widget.installEventFilter(_WheelGuard(widget))
+
+
 class Form(QWidget):
     """Labelled magicgui fields, read and set by name. Only the user's changes emit `edited`."""
 
@@ -75,6 +87,7 @@ class Form(QWidget):
                 widget.setToolTip(_wrapped(field.tooltip))
             field.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             field.changed.connect(lambda value, name=field.name: self.edited.emit(name, value))
+            guard_wheel(field.native)
             layout.addRow(label, field.native)
 
     def __getitem__(self, name: str) -> Any:
@@ -136,27 +149,32 @@ def heading(words: str) -> QLabel:
 
 def row(*parts: QWidget, stretch: int | None = None) -> QWidget:
     """`parts` side by side. The one at `stretch` takes the spare room."""
-    made = _holding(QHBoxLayout(), parts)
+    made = _fill(QWidget(), QHBoxLayout(), parts)
     if stretch is not None:
         made.layout().setStretch(stretch, 1)
     return made
 
 
 def column(*parts: QWidget) -> QWidget:
-    return _holding(QVBoxLayout(), parts)
+    return _fill(QWidget(), QVBoxLayout(), parts)
 
 
-def fold(title: str, *parts: QWidget) -> QCollapsible:
-    # Arrows as text take the theme's colour, which superqt's icons do not.
-    made = QCollapsible(f"▸  {title}", expandedIcon=QIcon(), collapsedIcon=QIcon())
-    made.toggled.connect(lambda is_open: made.setText(f"{'▾' if is_open else '▸'}  {title}"))
-    made.layout().setSpacing(0)
-    made.layout().setContentsMargins(0, 0, 0, 0)
-    made.content().layout().setContentsMargins(0, 2, 0, 4)
-    made.setDuration(0)
-    for part in parts:
-        made.addWidget(part)
-    return made
+class Fold(QWidget):
+    """Parts behind a title. superqt's version clips parts that grow while it is open."""
+
+    def __init__(self, title: str, *parts: QWidget) -> None:
+        super().__init__()
+        self._title, self._content = title, column(*parts)
+        self.button = QPushButton()
+        self.button.setCheckable(True)
+        self.button.setStyleSheet("text-align: left")
+        self.button.toggled.connect(self._show)
+        _fill(self, QVBoxLayout(), (self.button, self._content))
+        self._show(False)
+
+    def _show(self, is_open: bool) -> None:
+        self.button.setText(f"{'▾' if is_open else '▸'}  {self._title}")
+        self._content.setVisible(is_open)
 
 
 class Page(QWidget):
@@ -178,8 +196,7 @@ class Page(QWidget):
             layout.addWidget(part)
 
 
-def _holding(layout: QLayout, parts: Iterable[QWidget]) -> QWidget:
-    made = QWidget()
+def _fill(made: QWidget, layout: QLayout, parts: Iterable[QWidget]) -> QWidget:
     made.setLayout(layout)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)

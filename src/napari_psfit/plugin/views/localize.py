@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from qtpy.QtWidgets import QCheckBox, QProgressBar
 
 from napari_psfit.plugin.views.form import (
+    Fold,
     Form,
     Note,
     Page,
     button,
     choice,
-    fold,
     heading,
     number,
     row,
@@ -35,7 +35,7 @@ class LocalizePage(Page):
 
         self.last_camera = button("Use last camera", "")
         self.notes, self.doubts = Note(), Note()
-        self.notes_fold = fold("How the blank values were found", self.notes)
+        self.notes_fold = Fold("How the blank values were found", self.notes)
         self.notes_fold.hide()
         self.device = Note("Looking for devices…")
         self.install = button("Install GPU support…", "Shows the command, and asks before it runs.")
@@ -66,8 +66,8 @@ class LocalizePage(Page):
                 self.basics,
                 self.device,
                 self.install,
-                fold("Frames and region", self.limits, row(self.draw_region, self.clear_region)),
-                fold(
+                Fold("Frames and region", self.limits, row(self.draw_region, self.clear_region)),
+                Fold(
                     "More settings",
                     self.fit,
                     self.pick_calibration,

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from napari_psfit.plugin.views.form import (
+    Fold,
     Form,
     Note,
     Page,
     button,
     choice,
     column,
-    fold,
     heading,
     number,
     row,
@@ -60,13 +60,13 @@ class RefinePage(Page):
             [
                 self.steps,
                 heading("Depth"),
-                fold(
+                Fold(
                     "z by astigmatism",
                     self.astigmatism_form,
                     row(self.calibrate_astigmatism, self.add_z),
                     Note("After calibrating, Run on the Localize tab gives z."),
                 ),
-                fold(
+                Fold(
                     "z by iPALM",
                     self.scan_form,
                     self.calibrate_ipalm,

@@ -1,0 +1,33 @@
+import subprocess
+import sys
+from importlib import resources
+
+import pytest
+from npe2 import PluginManifest
+
+from napari_psfit import simulate, simulate_3d
+from napari_psfit.io.movies import as_movie
+
+
+def test_npe2_accepts_the_manifest_and_all_that_it_names():
+    manifest = resources.files("napari_psfit") / "napari.yaml"
+    command = [sys.executable, "-m", "npe2", "validate", "--imports", str(manifest)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    assert "'PSFIT' valid!" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(("key", "count"), [("blinking", 1), ("astigmatism", 2), ("ipalm", 6)])
+def test_samples_open_with_their_camera_and_scale(viewer, monkeypatch, key, count):
+    for module, name in (
+        (simulate, "sample_movie"),
+        (simulate_3d, "astigmatic_movie"),
+        (simulate_3d, "ipalm_movies"),
+    ):
+        short = getattr(module, name)(5)
+        monkeypatch.setattr(module, name, lambda short=short: short)
+    assert len(PluginManifest.from_distribution("napari-psfit").contributions.sample_data) == 3
+    layers = viewer.open_sample("napari-psfit", key)
+    assert len(layers) == count
+    for layer in layers:
+        assert as_movie(layer).camera == simulate.SAMPLE_CAMERA
+        assert (layer.scale[-1], str(layer.units[-1])) == (108, "nanometer")
