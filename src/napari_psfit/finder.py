@@ -19,7 +19,7 @@ from napari_psfit.fit.rois import MIN_SIGMA, STATUS_NAMES, Status
 from napari_psfit.fit.shapes import Columns, emitter_columns
 from napari_psfit.fit.single import fit_spots, free_model, refit
 from napari_psfit.overlap import state
-from napari_psfit.overlap.crowd import first_emitters, is_alone, window_for
+from napari_psfit.overlap.crowd import first_emitters, is_alone, reach_of
 from napari_psfit.overlap.solve import Solver
 from napari_psfit.overlap.state import Emitters
 from napari_psfit.overlap.trials import Fitter
@@ -78,15 +78,17 @@ class Finder:
         """The emitters that explain `frames`. The first rows descend from the peaks."""
         fitter = self.fitter(frames, devices)
         emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
-        solver = Solver(
-            fitter, self.settings.max_emitters, self.settings.threshold, self.psf.misfit
-        )
+        solver = Solver(fitter, self.settings.max_emitters, self.settings.threshold, self.psf)
         return solver.solve(emitters)
 
     def fitter(self, frames: Frames, devices: Devices) -> Fitter:
-        window = window_for(max(self.box, self.psf.box), frames)
+        window = self._window(frames)
         model = self.psf.group_model(self.angle, self.slopes.steep if self.slopes else 0.0)
         return Fitter(frames, window, model, partial(devices.run, inline=True))
+
+    def _window(self, frames: Frames) -> int:
+        """The side of a joint fit's ROI."""
+        return min(max(self.box, self.psf.box) + 4, frames.largest_box)
 
     def _refit_on_planes(
         self, batch: HybridBatch, fits: Columns, rows: Indices, peaks: Peaks, devices: Devices
@@ -105,7 +107,7 @@ class Finder:
     def _with_groups(self, frames: Frames, singles: Columns, emitters: Emitters) -> Columns:
         """`singles`, with the joint fits in place of those that turned out not to be alone."""
         count = len(singles["frame"])
-        alone = is_alone(emitters, frames, self.box, self.psf.sigma)[:count]
+        alone = is_alone(emitters, frames, reach_of(self.box, self.psf.sigma))[:count]
         shift = np.hypot(*(emitters[:count, i] - singles[k] for i, k in enumerate("yx")))
         stands = alone & (singles["status"] == Status.OK) & (shift < self.psf.sigma)
         stands |= emitters[:count, state.TOGETHER] == 0
@@ -134,7 +136,7 @@ class Finder:
 
         position, widths = emitters[:, : groups.X + 1], np.c_[fits["sigma_y"], fits["sigma_x"]]
         outside = (position < -0.5) | (position > np.array(frames.counts.shape[1:]) - 0.5)
-        window = window_for(max(self.box, self.psf.box), frames)
+        window = self._window(frames)
         # In a crowd, a very wide emitter is a patch of background or a blur of many molecules.
         widest = np.where(fits["n_emitters"] > 1, WIDEST * self.psf.sigma + self.psf.spread, np.inf)
         reasons = {

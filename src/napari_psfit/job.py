@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit._version import __version__
-from napari_psfit.detect import Detector, as_counts
+from napari_psfit.detect import Detector, Peaks, as_counts
 from napari_psfit.detect.cut import Frames
 from napari_psfit.errors import PsfitError
 from napari_psfit.finder import Finder, count_reasons
@@ -65,7 +65,7 @@ class Job:
             settings.camera,
             box=settings.box or (calibration and calibration.box),
             psf_sigma=settings.psf_sigma or (calibration and calibration.psf_sigma),
-            is_astigmatic=calibration is not None,
+            bead_misfit=calibration and calibration.misfit,
         )
         if calibration:
             calibration.check_pixel_size(self.survey.camera.pixel_size_nm)
@@ -105,9 +105,7 @@ class Job:
 
     def preview(self, frame: int) -> tuple[NDArray[np.float64], pd.DataFrame]:
         """The (y, x) of one frame's detections, and its table."""
-        peaks = self._detector.find(
-            self.read(range(frame, frame + 1)).counts, self.settings.threshold
-        )
+        _, peaks = self.detect(range(frame, frame + 1))
         y, x = peaks.y + self._rows.start, peaks.x + self._columns.start
         places = np.stack([y, x], axis=1).astype(float)[self._in_region(y, x)]
         return places, self.table([self.run(range(frame, frame + 1))])
@@ -136,11 +134,12 @@ class Job:
         }
         return locs
 
-    def read(self, frames: range) -> Frames:
-        """The part of these frames that the run looks at."""
-        counts = self.movie.read(frames.start, frames.stop)[:, self._rows, self._columns]
-        origin = frames.start, self._rows.start, self._columns.start
-        return Frames(as_counts(counts), self._sensor, origin, self.settings.seed)
+    def detect(self, span: range) -> tuple[Frames, Peaks]:
+        """The part of these frames that the run looks at, and the spots in it."""
+        counts = as_counts(self.movie.read(span.start, span.stop)[:, self._rows, self._columns])
+        origin = span.start, self._rows.start, self._columns.start
+        frames = Frames(counts, self._sensor, origin, self.settings.seed)
+        return frames, self._detector.find(counts, self.settings.threshold)
 
     @cached_property
     def _detector(self) -> Detector:
@@ -179,8 +178,7 @@ class Job:
             pool.shutdown(cancel_futures=True)
 
     def _run(self, span: range, devices: Devices) -> Chunk:
-        frames = self.read(span)
-        peaks = self._detector.find(frames.counts, self.settings.threshold)
+        frames, peaks = self.detect(span)
         fits = self._finder.localize(frames, peaks, devices)
         for name, start in zip(("frame", "y", "x"), frames.origin, strict=True):
             fits[name] = fits[name] + start

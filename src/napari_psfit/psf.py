@@ -21,12 +21,15 @@ class Psf:
         molecules are round, so that an elongated spot is two of them.
     misfit
         The deviance that a Gaussian leaves of one molecule, as a part of its `Fitter.power`.
+    crowding
+        The part of the molecules that have a neighbour.
     """
 
     sigma: float = 1.3
     spread: float = 0.13
     stretch: float = 0.0
     misfit: float = 0.0
+    crowding: float = 0.0
 
     @property
     def box(self) -> int:
@@ -44,5 +47,5 @@ class Psf:
             stretch_spread=max(2 * self.stretch, 0.3 * self.sigma),
             angle=angle or 0.0,
             slope_spread=slope,
-            tolerance=0.02,
+            tolerance=0.04,
         )

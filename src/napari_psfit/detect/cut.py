@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from napari_psfit.camera import Sensor
 from napari_psfit.fit.rois import Rois, spot_keys
 from napari_psfit.jit import kernel
+from napari_psfit.settings import BOXES
 
 Indices = NDArray[np.intp]
 
@@ -34,6 +35,10 @@ class Frames:
     origin: tuple[int, int, int] = (0, 0, 0)
     seed: int = 0
 
+    @property
+    def largest_box(self) -> int:
+        return min(min(self.counts.shape[1:]) - 1 | 1, BOXES[-1])
+
     def corners(self, y: Indices, x: Indices, box: int) -> tuple[Indices, Indices]:
         """Top and left of the boxes around these pixels, each moved inside the frame."""
         _, height, width = self.counts.shape
@@ -55,12 +60,6 @@ class Frames:
         places = (v + start for v, start in zip((frame, top, left), self.origin, strict=True))
         keys = spot_keys(self.seed + draw * 0x632BE5AB & 0xFFFFFFFF, *places)
         return Rois(boxes(self.counts, frame), keys, self.sensor.with_maps(cut_map))
-
-    def crop(self, count: int, rows: slice, columns: slice) -> Frames:
-        """A rectangle of the first `count` frames."""
-        counts = np.ascontiguousarray(self.counts[:count, rows, columns])
-        counts.flags.writeable = False
-        return replace(self, counts=counts, sensor=self.sensor.crop(rows, columns))
 
 
 @kernel

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.camera import Sensor
 
-# Limits of every fit by likelihood. The CUDA headers repeat them.
+# Limits of every fit by likelihood.
 MIN_SIGMA = 0.3  # pixels
 MAX_SIGMA = 0.5  # of the box
 MIN_MODEL = 1e-3  # photons that a pixel is at least expected to hold
@@ -19,7 +19,7 @@ MIN_PIXELS = 12
 
 
 class Status(IntEnum):
-    """The outcome of one fit. The CUDA headers repeat these numbers."""
+    """The outcome of one fit."""
 
     OK = 0
     NO_DATA = 1  # too few usable pixels

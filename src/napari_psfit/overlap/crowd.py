@@ -12,7 +12,6 @@ from napari_psfit.fit.rois import Status
 from napari_psfit.fit.shapes import Columns
 from napari_psfit.overlap.state import COLUMNS, DROPPED, FRAME, OPEN, SETTLED, STATE, Emitters
 from napari_psfit.overlap.windows import list_nearby
-from napari_psfit.settings import BOXES
 
 Mask = NDArray[np.bool_]
 
@@ -20,9 +19,9 @@ POOR_FIT = 3.0  # standard deviations of chi-square
 WIDE = 2.5  # standard deviations of a width
 
 
-def window_for(box: int, frames: Frames) -> int:
-    """The side of the windows that go with single fits in `box`."""
-    return min(box + 4, BOXES[-1], min(frames.counts.shape[1:]) - 1 | 1)
+def reach_of(box: int, sigma: float) -> float:
+    """How near a neighbour's light starts to pull a single fit in `box`."""
+    return max(box // 2 + 2 * sigma, 5 * sigma)
 
 
 def first_emitters(
@@ -32,7 +31,9 @@ def first_emitters(
     emitters = np.zeros((len(peaks), COLUMNS))
     emitters[:, FRAME], emitters[:, STATE], emitters[:, SIZE] = peaks.frame, OPEN, model.size
     emitters[:, Y], emitters[:, X], emitters[:, PHOTONS] = peaks.y, peaks.x, peaks.photons
-    trusted = (singles["status"] == Status.OK) & is_alone(emitters, frames, box, model.size)
+    trusted = (singles["status"] == Status.OK) & is_alone(
+        emitters, frames, reach_of(box, model.size)
+    )
     for column, name in ((Y, "y"), (X, "x"), (PHOTONS, "photons")):
         np.copyto(emitters[:, column], singles[name], where=trusted)
     np.copyto(emitters[:, SIZE], (singles["sigma_y"] + singles["sigma_x"]) / 2, where=trusted)
@@ -40,13 +41,16 @@ def first_emitters(
     return emitters
 
 
-def is_alone(emitters: Emitters, frames: Frames, box: int, sigma: float) -> Mask:
-    """Which live emitters have no other whose light reaches their box."""
+def is_alone(emitters: Emitters, frames: Frames, reach: float) -> Mask:
+    """Which live emitters have no other within `reach` pixels."""
     live = np.flatnonzero(emitters[:, STATE] != DROPPED)
     nearest = np.empty((len(live), 2), np.intp)
-    list_nearby(emitters, frames.counts.shape, live, box / 2 + 2.3 * sigma, nearest)
+    list_nearby(emitters, frames.counts.shape, live, reach, nearest)
     alone = np.zeros(len(emitters), bool)
-    alone[live] = nearest[:, 1] < 0
+    alone[live] = True
+    pairs = nearest[nearest[:, 1] >= 0]
+    offsets = emitters[pairs[:, 0], : X + 1] - emitters[pairs[:, 1], : X + 1]
+    alone[pairs[:, 0]] = np.hypot(*offsets.T) > reach
     return alone
 
 

@@ -27,14 +27,15 @@ from napari_psfit.overlap.state import (
 )
 from napari_psfit.overlap.trials import Fitter, Trial, Windows
 from napari_psfit.overlap.windows import NEARBY, choose_windows, list_nearby
+from napari_psfit.psf import Psf
 
 Mask = NDArray[np.bool_]
 
 MAX_VISITS = 6
-PRICE = 0.5  # of the squared threshold: see `Solver._price`
+SPARSE_PRICE, CROWDED_PRICE = 0.8, 0.45  # of the squared threshold: see `Solver._price`
 MISFITS = 1.5  # molecules differ in how far they are from a Gaussian
 FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
-POOR_FIT = 1.0  # standard deviations of chi-square
+POOR_FIT = 2.0  # standard deviations of chi-square, and fewer in a crowd
 MOVED = 0.15  # of the size, or of the photons
 # Distances, in sizes:
 MARGIN = 2.0  # from a member to its window's edge
@@ -44,15 +45,12 @@ TOUCHING = 5.0
 
 @dataclass(frozen=True)
 class Solver:
-    """Settles emitters, fitting up to `most` at once.
-
-    `threshold` is the detector's, and `misfit` the `Psf`'s.
-    """
+    """Settles emitters, fitting up to `most` at once. `threshold` is the detector's."""
 
     fitter: Fitter
     most: int
     threshold: float
-    misfit: float
+    psf: Psf
 
     def solve(self, emitters: Emitters) -> Emitters:
         """`emitters` with none left open. Rows keep their places, and new ones follow."""
@@ -152,9 +150,10 @@ class Solver:
     def _price(self, larger: Trial, which: Indices) -> NDArray[np.float64]:
         """The deviance that the emitter at the place `which` must explain.
 
-        It starts below the detector's squared threshold because far fewer places are searched.
-        As in an F-test it grows with the misfit that remains. And it includes what a Gaussian
-        would leave of one molecule with all the light there, which keeps that in one piece.
+        It is below the detector's squared threshold because far fewer places are searched, the
+        more so where a neighbour is to be expected. As in an F-test it grows with the misfit that
+        remains. And it includes what a Gaussian would leave of one molecule with all the light
+        there, which keeps such a molecule in one piece.
         """
         emitters, size = larger.emitters, self.fitter.model.size
         tested = emitters[np.arange(len(which)), which]
@@ -162,9 +161,9 @@ class Solver:
         power = self.fitter.power(
             (emitters[..., PHOTONS] * near).sum(axis=1), tested[:, BACKGROUND]
         )
-        return (
-            PRICE * self.threshold**2 * np.maximum(larger.chi2, 1) + MISFITS * self.misfit * power
-        )
+        part = SPARSE_PRICE + (CROWDED_PRICE - SPARSE_PRICE) * self.psf.crowding
+        price: NDArray[np.float64] = part * self.threshold**2 * np.maximum(larger.chi2, 1)
+        return price + MISFITS * self.psf.misfit * power
 
     def _strength(self, fit: Trial) -> NDArray[np.float64]:
         """Each emitter's squared photons over their variance; 0 if lost in another's halo."""
@@ -178,7 +177,9 @@ class Solver:
         """Whether chi-square or a swollen emitter hints at one more."""
         model = self.fitter.model
         swollen = fit.present & (fit.emitters[..., SIZE] > model.size + 2 * model.size_spread)
-        poor: Mask = fit.chi2 > 1 + POOR_FIT * np.sqrt(2) / self.fitter.box
+        poor: Mask = (
+            fit.chi2 > 1 + (POOR_FIT - 1.5 * self.psf.crowding) * np.sqrt(2) / self.fitter.box
+        )
         return poor | swollen.any(axis=1)
 
     def _absorb(self, fit: Trial, weakest: Indices) -> Emitters:

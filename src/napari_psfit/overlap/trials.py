@@ -27,6 +27,9 @@ from napari_psfit.overlap import state
 from napari_psfit.overlap.state import Emitters
 from napari_psfit.overlap.windows import draw_fixed
 
+OUT_OF_FOCUS = 12.0
+"""The most that an odd size costs: as if one molecule in twenty could have any size at all."""
+
 
 @dataclass(frozen=True, eq=False)
 class Windows:
@@ -72,7 +75,8 @@ class Trial:
         """The deviance, and what the priors on the emitters' shapes add to it."""
         size = (self.emitters[..., SIZE] - model.size) / model.size_spread
         stretch = np.hypot(self.emitters[..., STRETCH], self.emitters[..., SHEAR])
-        prior = (TAIL + 1) * np.log1p(size**2 / TAIL) + (stretch / model.stretch_spread) ** 2
+        prior = np.minimum((TAIL + 1) * np.log1p(size**2 / TAIL), OUT_OF_FOCUS)
+        prior += (stretch / model.stretch_spread) ** 2
         total: NDArray[np.float64] = self.deviance + (prior * self.present).sum(axis=1)
         return total
 

@@ -1,0 +1,170 @@
+"""Speed on the CPU beside Picasso, with accuracy; and on real cards where there are any."""
+
+import common  # isort: skip
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tifffile
+from fit_truth import CASES, accuracy
+from matching import score
+from picasso import gaussmle, localize
+from scenes import SCMOS
+
+import napari_psfit as psfit
+from napari_psfit.fit.cuda.gpu import find_gpus
+from napari_psfit.job import Job
+from napari_psfit.settings import Settings
+from napari_psfit.simulate import random_spots, simulate_movie, simulate_rois
+
+timed = common.timed
+CARDS = [f"cuda:{gpu.index}" for gpu in find_gpus(required=False)]
+
+
+def picasso_newton(rois):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        theta, variances, _, _ = gaussmle.gaussmle(rois, 0.001, 100, "sigmaxy")
+    return pd.DataFrame(
+        {"x": theta[:, 0], "y": theta[:, 1], "x_err": np.sqrt(abs(variances[:, 0]))}
+    )
+
+
+def picasso_marquardt(rois):
+    theta = localize.fit_spots_gauss(rois, mle=True)
+    return pd.DataFrame({"x": theta[:, 1], "y": theta[:, 2], "x_err": np.nan})
+
+
+def roi_fits():
+    fitters = {
+        "Picasso MLE (gaussmle)": picasso_newton,
+        "Picasso MLE (fit_spots_gauss, no errors)": picasso_marquardt,
+        "psfit, 1 thread": lambda rois: psfit.fit_rois(rois, device="cpu", threads=1),
+        "psfit, 2 threads": lambda rois: psfit.fit_rois(rois, device="cpu", threads=2),
+        **{f"psfit, {c}": lambda rois, c=c: psfit.fit_rois(rois, device=c) for c in CARDS},
+    }
+    cases = {name: simulate_rois(20_000, **case) for name, case in CASES.items()}
+    rows, peer = [], None
+    for name, fit in fitters.items():
+        cells = []
+        for rois, truth in cases.values():
+            fits = fit(rois)
+            fits["status"] = fits.get(
+                "status", np.where(np.isfinite(fits["x"] + fits["y"]), "ok", "")
+            )
+            cells.append("{:.3f} / {:.2%}".format(*accuracy(fits, truth, 11)))
+        rois = np.tile(cases["usual"][0], (25 if "psfit" in name else 1, 1, 1))
+        rate = len(rois) / timed(lambda fit=fit, rois=rois: fit(rois))[0]
+        peer = peer or rate
+        rows.append([name, f"{rate:,.0f}", f"{rate / peer:.1f}", *cells])
+    title = "11×11 elliptical fits. The last four: RMSE over the Cramér-Rao bound / fits lost"
+    common.print_table(title, ["Fitter", "Fits/s", "Ratio", *cases], rows)
+
+
+def write_movie(path, shape, repeats=1):
+    """A TIFF with 60 spots of 1,000 photons on 10 for each 256×256 pixels, and its first truth."""
+    truth = random_spots(shape, round(60 * shape[1] * shape[2] / 256**2), margin=4)
+    movie = simulate_movie(truth, shape)
+    frames = (frame for _ in range(repeats) for frame in movie)
+    full = (repeats * shape[0], *shape[1:])
+    tifffile.imwrite(path, frames, shape=full, dtype=movie.dtype, photometric="minisblack")
+    return truth
+
+
+def ours(path, **options):
+    return psfit.localize(path, **{"camera": SCMOS, "device": "cpu", "threads": 1, **options})
+
+
+def file_to_table(path, truth):
+    first = tifffile.imread(path, key=range(100))
+    gradient = max(
+        (500, 750, 1000, 1500, 2000, 3000),
+        key=lambda g: score(common.picasso_localize(first, SCMOS, g), truth[truth.frame < 100])[0],
+    )
+    peer, locs = timed(lambda: common.picasso_localize(path, SCMOS, gradient), 1)
+    results = {f"Picasso MLE, box 7, its best gradient ({gradient})": (peer, locs)}
+    runs = {
+        "psfit, box 7, `max_emitters=1`": {"box": 7, "max_emitters": 1},
+        "psfit, box 7": {"box": 7},
+        "psfit, `max_emitters=1`": {"max_emitters": 1},
+        "psfit, defaults": {},
+        "psfit, defaults, camera estimated": {"camera": None},
+        "psfit, defaults, 2 threads": {"threads": 2},
+        **{f"psfit, defaults, {card}": {"device": card, "threads": None} for card in CARDS},
+    }
+    for name, options in runs.items():
+        results[name] = timed(lambda options=options: ours(path, **options), 5)
+    rows = [
+        [name, f"{seconds:.2f}", f"{peer / seconds:.1f}", *(f"{v:.3f}" for v in score(locs, truth))]
+        for name, (seconds, locs) in results.items()
+    ]
+    header = ["Run", "Seconds", "Ratio", "Jaccard", "RMSE, px"]
+    common.print_table("File to table, 2,000×256×256, 60 spots a frame, 1 thread", header, rows)
+
+
+def feed_rate(path):
+    """Megapixels a second of reading, detecting and cutting."""
+    job = Job(path, Settings(camera=SCMOS, box=7))
+
+    def feed():
+        for start in range(0, len(job.movie), 64):
+            frames, peaks = job.detect(job.frames[start : start + 64])
+            frames.cut(peaks.frame, *frames.corners(peaks.y, peaks.x, 7), 7)
+
+    return np.prod(job.movie.shape) / timed(feed)[0] / 1e6
+
+
+def scaling(folder, path):
+    long, wide = folder / "long.tif", folder / "wide.tif"
+    write_movie(long, (100, 256, 256), 200)
+    base, one = timed(lambda: ours(path))[0], timed(lambda: ours(long), 2)[0]
+    two = timed(lambda: ours(long, threads=2), 2)[0]
+    long.unlink()
+    write_movie(wide, (20, 810, 810), 100)
+    rows = [
+        ["Reading, detecting and cutting, 1 thread", f"{feed_rate(path):.0f} megapixels/s"],
+        ["10 times the frames", f"{one / base:.1f} times as long"],
+        ["10 times the area", f"{timed(lambda: ours(wide), 2)[0] / base:.1f} times as long"],
+        ["2 threads, on the 20,000 frames", f"{one / two:.2f} times as fast"],
+    ]
+    common.print_table("Scaling of that movie, with defaults", ["Case", "Result"], rows)
+
+
+def start_up(folder):
+    path = folder / "short.tif"
+    write_movie(path, (20, 256, 256))
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache")}
+
+    def process(code, repeats):
+        command = [sys.executable, "-c", code, path]
+        quiet = {"check": True, "capture_output": True, "env": environment}
+        return f"{timed(lambda: subprocess.run(command, **quiet), repeats)[0]:.2f}"
+
+    run = "import sys, napari_psfit; napari_psfit.localize(sys.argv[1], device='cpu')"
+    rows = [
+        ["`import napari_psfit`", process("import napari_psfit", 3)],
+        ["The first `localize` ever, which compiles", process(run, 1)],
+        ["A later one, on 20 frames", process(run, 3)],
+    ]
+    common.print_table("A new process, Python's own start included", ["Case", "Seconds"], rows)
+
+
+if __name__ == "__main__":
+    import logging
+
+    logging.disable(logging.WARNING)
+    roi_fits()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        path = folder / "movie.tif"
+        file_to_table(path, write_movie(path, (2000, 256, 256)))
+        scaling(folder, path)
+        start_up(folder)
+    if not CARDS:
+        print("\nNo GPU was found, so none was timed.")
