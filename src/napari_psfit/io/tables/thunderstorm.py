@@ -209,22 +209,19 @@ def _restore(document: dict[str, Any], path: Path, pixel_size_nm: float | None) 
     if pixel_size_nm is not None and document["attrs"].get("pixel_size_nm") is not None:
         size = pixel_size_nm  # the file's nanometres were true, and stay so
     entries = document["columns"]
-    floats = {
-        entry["label"]: "float64" for entry in entries if str(entry["dtype"]).startswith("float")
-    }
     labels = [entry["label"] for entry in entries]
-    table = pd.read_csv(path, compression=None, usecols=labels, dtype=floats)
+    floats = [entry["label"] for entry in entries if str(entry["dtype"]).startswith("float")]
+    table = pd.read_csv(path, usecols=labels, dtype=dict.fromkeys(floats, "float64"))
     columns = []
     for entry in entries:
-        values = table[entry["label"]].to_numpy(None if len(table) else np.int64, copy=True)
+        values = table.pop(entry["label"]).to_numpy(None if len(table) else np.int64)
         scale, shift = _scale_and_shift(entry["name"], size)
         if entry["name"] in LENGTHS:
-            values = values / scale - shift
+            values = values / scale
             if str(entry["dtype"]).lower().startswith(("int", "uint")):
                 entry["dtype"] = "float64"
-        elif shift:
-            values = values - shift
-        columns.append(values.astype(np.float32) if entry.get("float32") else values)
+        values = values - shift if shift else values
+        columns.append(np.require(values, np.float32 if entry.get("float32") else None, "W"))
     locs = stored.restore(document, columns, pixel_size_nm)
     stored.check_table(locs)  # the side file is text, which people edit
     return locs
