@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -79,16 +80,24 @@ def test_segment_frames(still):
     assert remaining_nm(corrected, still) < 3
 
 
+def test_a_noisy_curve_comes_with_its_error():
+    still = blinking_table(1500, frames=64, side=16, precision_nm=30, on_frames=1)
+    with pytest.warns(psfit.PsfitWarning) as caught:
+        corrected = psfit.correct_drift(still)
+    stated = re.search(r"uncertain by about (\S+) pixels", str([w.message for w in caught]))
+    assert 0.4 < remaining_nm(corrected, still) / (100 * float(stated[1])) < 2.5
+
+
 def test_a_coarse_curve_is_reported():
-    still = blinking_table(500, "clusters", frames=FRAMES)
+    still = blinking_table(700, "clusters", frames=FRAMES, on_frames=1)
     with pytest.warns(psfit.PsfitWarning, match="only 8 segments"):
         assert remaining_nm(psfit.correct_drift(drifted(still, DRIFT)), still) < 15
 
 
 @pytest.mark.parametrize("on_frames", [1, 15])
-@pytest.mark.parametrize("rows", [300, 20_000])
+@pytest.mark.parametrize("rows", [10_000, 30_000])
 def test_no_structure_gives_no_curve(rows, on_frames):
-    locs = blinking_table(rows, "uniform", frames=FRAMES, side=40, on_frames=on_frames)
+    locs = blinking_table(rows, "uniform", frames=FRAMES, side=100, on_frames=on_frames)
     with pytest.raises(psfit.PsfitError, match="no structure"):
         psfit.correct_drift(drifted(locs, DRIFT))
 
@@ -99,6 +108,24 @@ def test_z_without_structure_is_left_alone(still):
         corrected = psfit.correct_drift(drifted(still, DRIFT).assign(z_nm=z))
     np.testing.assert_array_equal(corrected["z_nm"], z)
     assert remaining_nm(corrected, still) < 3
+
+
+def test_hot_pixels_do_not_pin_the_curve(still):
+    rng = np.random.default_rng(0)
+    place = rng.normal(np.repeat(rng.integers(0, 60, (8, 2)), FRAMES, axis=0), 0.02)
+    hot = pd.DataFrame(place, columns=["y", "x"]).assign(frame=np.tile(np.arange(FRAMES), 8))
+    corrected = psfit.correct_drift(pd.concat([drifted(still, DRIFT), hot]))
+    assert remaining_nm(corrected[: len(still)], still) < 3
+
+
+def test_public_tables(shared_data):
+    """The EPFL challenge's microtubules do not drift, and one chromatin loop is too little."""
+    with pytest.warns(psfit.PsfitWarning, match="100 nm"):
+        still = psfit.read_localizations(shared_data / "bstore/MT0.N1.LD-AS-Exp_Localizations.csv")
+    corrected = psfit.correct_drift(drifted(still, curved_drift(still["frame"].max() + 1)))
+    assert remaining_nm(corrected, still) < 3
+    with pytest.raises(psfit.PsfitError, match="too few"):
+        psfit.correct_drift(psfit.read_localizations(shared_data / "ipalm/image5.txt"))
 
 
 def with_beads(places, path=DRIFT):
@@ -120,6 +147,12 @@ def test_beads_are_found_though_one_bleaches_and_one_is_loose():
         corrected = psfit.correct_drift(locs, fiducials=True)
     molecules = still.bead < 0
     assert remaining_nm(corrected[molecules], still[molecules], ["y", "x", "z_nm"]) < 1.5
+
+
+def test_correlation_falls_back_on_beads():
+    locs, still = with_beads([(9, 9, 1000), (40, 12, 1000)])
+    with pytest.warns(psfit.PsfitWarning, match="spots that stay on"):
+        assert remaining_nm(psfit.correct_drift(locs), still) < 3
 
 
 def test_several_beads_also_take_out_vibration():
@@ -152,8 +185,8 @@ def test_empty_table(still, fiducials):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda t: t[:150], {}, "150 localizations are too few"),
-        (lambda t: t[t.frame < 20].assign(frame=3), {}, "too few"),
+        (lambda t: t[:150], {}, "150 localizations, from about .* are too few"),
+        (lambda t: t.assign(frame=t.frame // 100), {}, "10 frames are too few"),
         (lambda t: t.assign(y=np.nan), {}, "too few"),
         (lambda t: t.assign(y=np.nan), {"fiducials": True}, "No bead"),
         (lambda t: t.drop(columns="frame"), {}, "'frame'"),

@@ -14,7 +14,7 @@ BIN = 0.05
 """`pair_histograms` spans ±REACH in steps of BIN, in the unit of the values it is given."""
 
 BINS = 2 * round(REACH / BIN) + 1
-_PAIR_BUDGET = 30_000_000
+_PAIR_BUDGET = 10_000_000
 
 
 def folded_image(
@@ -81,7 +81,7 @@ def pair_histograms(
     counts = np.zeros(
         (own.max() + 1, other.max() + 1, BINS + 1, BINS + 1 if values.shape[1] > 1 else 2)
     )
-    partners = min(max(_PAIR_BUDGET // len(key), 30), 300)
+    partners = min(max(_PAIR_BUDGET // len(key), 20), 300)
     cells = np.append(first, len(key))
     _count_pairs(counts, points, own[order], other[order], cells, runs, partners, radius, apart)
     # The outer bins are filled from one side only, which would feign a peak in the middle.

@@ -7,6 +7,7 @@ curve. With that taken out, many short segments are each correlated with all the
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -24,19 +25,22 @@ from napari_psfit.analysis.correlate import (
     pair_histograms,
     peak,
 )
+from napari_psfit.analysis.link import follow
 from napari_psfit.analysis.smooth import interpolate, smooth
 from napari_psfit.errors import PsfitError
 
-MIN_ROWS = 200
+MIN_BLINKS = 500  # with fewer, which molecules happen to be on passes for drift
+_LONG_BLINK = 20  # frames that count as one blink
 MIN_SEGMENTS, MAX_SEGMENTS = 4, 2000
 _FEW_SEGMENTS = 10
 _MAX_ROWS = 1_000_000  # more would add time, and no precision that matters
-_ROUGH_COUNTS, _FINE_COUNTS = (20, 10, 5), (128, 64, 32, 16, 8, 4)
+_ROUGH_COUNTS, _FINE_COUNTS = (20, 10, 5), (128, 64, 32, 16, 8)
 _ROUGH_BIN = 0.5  # pixels
 _SAME_PLACE = 0.3  # pixels within which rows are compared in z
 _Z_ROUGH_UNIT, _Z_UNIT = 1000.0, 200.0  # nm that play the part of a pixel
 _BLURS = (0.05, 0.1, 0.2, 0.4)  # pixels; the one that gives the steadiest curve is used
 _MAX_NOISE = 0.15  # pixels by which the shift of a segment may scatter
+_DOUBTFUL = 0.05  # pixels of error in the curve that deserve a warning
 _PASSES = 3
 _GAIN = 0.85  # a full step would overshoot, as the segments compared with move too
 
@@ -68,6 +72,36 @@ class _Movie:
         return pair_histograms(place, radius, values, self.index, apart, own, other)
 
 
+@dataclass(frozen=True)
+class _Knots:
+    """The drift of each segment, the times of those that gave none, and the curve's error."""
+
+    time: Floats
+    drift: Floats
+    skipped: Floats
+    error: float
+
+    @property
+    def segments(self) -> int:
+        return len(self.time) + len(self.skipped)
+
+    def at(self, frames: Ints) -> Floats:
+        return interpolate(self.time, self.drift, frames)
+
+    def report(self, axes: str, unit: str, scale: float) -> None:
+        """Warn of whatever makes this curve doubtful."""
+        if len(self.skipped) > 0.02 * self.segments:
+            warn(
+                f"The drift in {axes} is interpolated over {len(self.skipped)} of {self.segments} "
+                f"segments that match no others, the first near frame {self.skipped[0]:.0f}."
+            )
+        if self.error > _DOUBTFUL:
+            warn(
+                f"The drift in {axes} is uncertain by about {self.error * scale:.2g} {unit}: "
+                "a curve that is not much larger than that is noise, and better not applied."
+            )
+
+
 def rcc_drift(
     frames: Ints, frame: Ints, position: Floats, segment_frames: int | None
 ) -> tuple[Floats, dict[str, Any]]:
@@ -76,59 +110,78 @@ def rcc_drift(
     `position` has y, x and perhaps z in nm, for rows in the order of `frame`. The drift has no z
     if that could not be measured.
     """
-    rows = _usable_rows(position)
-    if len(rows) < MIN_ROWS:
+    rows = _near_rows(position)
+    track = follow(frame[rows], position[rows, 0], position[rows, 1], radius=0.5, max_gap=3)
+    length = np.bincount(track)
+    blinks = int(np.ceil(length / _LONG_BLINK).sum())
+    if blinks < MIN_BLINKS:
         raise PsfitError(
-            f"{len(rows):,} localizations are too few to measure drift from: "
-            f"it takes at least {MIN_ROWS}, and usually thousands."
+            f"{len(rows):,} localizations, from about {blinks} blinks, are too few to measure "
+            f"drift from: it takes at least {MIN_BLINKS} blinks, or else fiducials."
         )
+    # A hot pixel stays with the camera and would pin the curve to zero, so blinks come first.
+    brief = length <= max(len(frames) / 4, _LONG_BLINK)
+    found = None
+    if not brief.all() and brief.sum() >= MIN_BLINKS:
+        with suppress(PsfitError):
+            found = _measure(frames, frame, position, rows[brief[track]], segment_frames)
+    if found is None:
+        found = _measure(frames, frame, position, rows, segment_frames)
+        if not brief.all():
+            warn("The drift rests on spots that stay on: check that they are not hot pixels.")
+    return found
+
+
+def _measure(
+    frames: Ints, frame: Ints, position: Floats, rows: Ints, segment_frames: int | None
+) -> tuple[Floats, dict[str, Any]]:
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MAX_ROWS)).round().astype(int)]
     position = position[rows]
     movie = _Movie(*np.unique(frame[rows], return_inverse=True))
     splits = _fine_splits(movie, segment_frames)
     lateral = position[:, :2]
     rough = _rough_curve(movie, lambda segment: _lateral_shifts(lateral, segment), _ROUGH_BIN)
-    found = _refine(movie, splits, lateral, rough, None, "y and x")
+    found = _refine(movie, splits, lateral, rough, None)
     if found is None:
         longer = "raise segment_frames, " if segment_frames else ""
         raise PsfitError(
             "No drift can be measured, as the localizations are too few or show no structure that "
             f"lasts through the movie: {longer}filter them less, or use fiducials."
         )
-    drift, details = interpolate(*found, frames), {"segments": len(found[0])}
-    if segment_frames is None and len(found[0]) < _FEW_SEGMENTS:
+    found.report("y and x", "pixels", 1.0)
+    if segment_frames is None and found.segments < _FEW_SEGMENTS:
         warn(
-            f"The localizations support only {len(found[0])} segments, "
+            f"The localizations support only {found.segments} segments, "
             "so any drift that bends within one of them remains."
         )
+    drift, details = found.at(frames), {"segments": found.segments}
     if position.shape[1] == 3:
-        place = lateral - interpolate(*found, movie.frames)[movie.index]
-        found = _axial_drift(movie, splits, place, position[:, 2:])
-        if found is None:
-            warn(
-                "The drift in z cannot be measured from this table, so only y and x are corrected."
-            )
+        place = lateral - found.at(movie.frames)[movie.index]
+        axial = _axial_drift(movie, splits, place, position[:, 2:])
+        if axial is None:
+            warn("The drift in z cannot be measured here, so only y and x are corrected.")
         else:
-            drift = np.hstack([drift, interpolate(*found, frames) * _Z_UNIT])
+            axial.report("z", "nm", _Z_UNIT)
+            drift = np.hstack([drift, axial.at(frames) * _Z_UNIT])
     return drift, details
 
 
-def _usable_rows(position: Floats) -> Ints:
+def _near_rows(position: Floats) -> Ints:
     near = np.ones(len(position), bool)
     for values in position.T[:2]:
         low, high = bulk_range(values)
         near &= (values >= low) & (values <= high)
-    rows = np.flatnonzero(near)
-    return rows.take(np.linspace(0, len(rows) - 1, min(len(rows), _MAX_ROWS)).round().astype(int))
+    return np.flatnonzero(near)
 
 
 def _fine_splits(movie: _Movie, segment_frames: int | None) -> list[Ints]:
     """Ways to cut the movie into segments, to be tried in turn."""
     if segment_frames is None:
-        most = min(len(movie.index) // 50, len(movie.frames) // 4)
-        if most < MIN_SEGMENTS:
+        most = min(len(movie.index) // 50, len(movie.frames) // 2)
+        if most < _FINE_COUNTS[-1]:
             raise PsfitError(
                 f"{len(movie.frames)} frames are too few to measure drift from: "
-                f"it takes at least {4 * MIN_SEGMENTS}."
+                f"it takes at least {2 * _FINE_COUNTS[-1]}."
             )
         return [movie.split(count) for count in _FINE_COUNTS if count <= most]
     elapsed = movie.frames - movie.frames[0]
@@ -143,9 +196,7 @@ def _fine_splits(movie: _Movie, segment_frames: int | None) -> list[Ints]:
     return [labels]
 
 
-def _axial_drift(
-    movie: _Movie, splits: list[Ints], place: Floats, z: Floats
-) -> tuple[Floats, Floats] | None:
+def _axial_drift(movie: _Movie, splits: list[Ints], place: Floats, z: Floats) -> _Knots | None:
     def shifts(segment: Ints) -> Floats:
         counts = movie.histograms(place, _SAME_PLACE, z / _Z_ROUGH_UNIT, segment, segment)
         counts = gaussian_filter(counts, 1, axes=2)
@@ -153,7 +204,7 @@ def _axial_drift(
         return np.array([peak(counts[b, a]) for a, b in pairs]) * (BIN * _Z_ROUGH_UNIT / _Z_UNIT)
 
     rough = _rough_curve(movie, shifts, BIN * _Z_ROUGH_UNIT / _Z_UNIT)
-    return _refine(movie, splits, z / _Z_UNIT, rough, place, "z")
+    return _refine(movie, splits, z / _Z_UNIT, rough, place)
 
 
 def _lateral_shifts(position: Floats, segment: Ints) -> Floats:
@@ -205,19 +256,14 @@ def _reconcile(shifts: Floats, count: int, tolerance: float) -> tuple[Floats, An
 
 
 def _refine(
-    movie: _Movie,
-    splits: list[Ints],
-    values: Floats,
-    rough: Floats | None,
-    place: Floats | None,
-    axes: str,
-) -> tuple[Floats, Floats] | None:
-    """Times and drifts from the first split that gives steady shifts. `place` is set for z."""
+    movie: _Movie, splits: list[Ints], values: Floats, rough: Floats | None, place: Floats | None
+) -> _Knots | None:
+    """The curve from the first split that gives steady shifts. `place` is set for z."""
     if rough is None:
         return None
     for split in splits:
-        segment, drift = movie.numbered(split), rough
-        time, count = movie.times(segment), segment[-1] + 1
+        segment, drift, errors = movie.numbered(split), rough, []
+        time = movie.times(segment)
         for _ in range(_PASSES):
             moved = values - drift[movie.index]
             near = (moved, REACH) if place is None else (place, _SAME_PLACE)
@@ -226,17 +272,21 @@ def _refine(
             if shifts is None:
                 break
             good = np.isfinite(shifts[:, 0])
+            errors.append(_curve_error(shifts[good]))
             total = _means(segment, drift[movie.index]) + _GAIN * shifts
-            knots = np.transpose([smooth(time[good], axis) for axis in total[good].T])
-            drift = interpolate(time[good], knots, movie.frames)
+            smoothed = np.transpose([smooth(time[good], axis) for axis in total[good].T])
+            # Later passes see less scatter only because the curve has followed it.
+            knots = _Knots(time[good], smoothed, time[~good], errors[0])
+            drift = knots.at(movie.frames)
         else:
-            if not good.all():
-                warn(
-                    f"The drift in {axes} is interpolated over {np.sum(~good)} of {count} segments "
-                    f"that match no others, the first near frame {time[~good][0]:.0f}."
-                )
-            return time[good], knots
+            return knots
     return None
+
+
+def _curve_error(shifts: Floats) -> float:
+    """The RMS error that the scatter of `shifts` leaves in a curve of about 8 free values."""
+    variance = np.sum(np.diff(shifts, 2, axis=0) ** 2, axis=1).mean() / 6
+    return float(np.sqrt(variance * min(8 / len(shifts), 1)))
 
 
 def _steady_shifts(counts: Floats) -> Floats | None:
