@@ -40,10 +40,11 @@ def test_rows_of_one_frame_stay_apart_and_the_nearer_one_joins():
     assert merged["x"].tolist() == pytest.approx([4.95, 5.2])
 
 
-def test_z_and_channel_keep_molecules_apart():
+@pytest.mark.parametrize("channel", ["channel", "Channel Name", "Label Set"])
+def test_z_and_channel_keep_molecules_apart(channel):
     merged = psfit.merge(table([0, 1, 2], z_nm=[0, 300, 20], z_err_nm=20))
     assert merged["z_nm"].tolist() == [10, 300]
-    merged = psfit.merge(table([0, 1, 2], channel=["red", "green", "red"]))
+    merged = psfit.merge(table([0, 1, 2], **{channel: ["red", "green", "red"]}))
     assert merged["n_frames"].tolist() == [2, 1]
 
 

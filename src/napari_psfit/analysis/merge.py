@@ -27,6 +27,7 @@ MAX_STEP = 1.0
 """Camera pixels beyond which rows are not joined by their errors, however large those are."""
 
 _POSITIONS = {"y": "y_err", "x": "x_err", "z_nm": "z_err_nm"}
+_CHANNELS = ("channel", "channel name", "label set")  # the last two: N-STORM, PeakSelector
 _AVERAGED = ("background", "sigma_y", "sigma_x", "chi2")
 
 
@@ -81,9 +82,10 @@ def _molecules(
     axes = ["y", "x", "z_nm"] if "z_nm" in locs and has_values(locs, "z_err_nm") else ["y", "x"]
     position = [numbers(locs, name)[rows] for name in axes]
     variance = [_variance(locs, _POSITIONS[name])[rows] for name in axes]
-    if "channel" in locs.columns:  # as one more axis, along which no two values agree
-        position.append(pd.factorize(locs["channel"])[0][rows])
-        variance.append(np.full(len(rows), 1e-6))
+    for name, column in locs.items():
+        if str(name).casefold() in _CHANNELS:  # one more axis, along which no two values agree
+            position.append(pd.factorize(column)[0][rows])
+            variance.append(np.full(len(rows), 1e-6))
     radius = MAX_STEP if radius_nm is None else radius_nm / nm_per_pixel(locs)
     return link(
         frame,
