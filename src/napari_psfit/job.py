@@ -65,7 +65,7 @@ class Job:
             settings.camera,
             box=settings.box or (calibration and calibration.box),
             psf_sigma=settings.psf_sigma or (calibration and calibration.psf_sigma),
-            bead_misfit=calibration and calibration.misfit,
+            is_astigmatic=calibration is not None,
         )
         if calibration:
             calibration.check_pixel_size(self.survey.camera.pixel_size_nm)

@@ -27,7 +27,7 @@ class Slopes:
         error: NDArray[Any],
         sigma: float,
     ) -> NDArray[np.bool_]:
-        """Which spots at these pixels would be shifted. A slope g moves one by 8π σ⁴ g / photons."""
+        """Which spots at these pixels it would shift: a slope g does so by 8π σ⁴ g / photons."""
         row, column = (
             np.minimum(v // BLOCK, n - 1) for v, n in zip((y, x), self.blocks.shape, strict=True)
         )

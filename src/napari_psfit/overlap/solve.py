@@ -32,10 +32,11 @@ from napari_psfit.psf import Psf
 Mask = NDArray[np.bool_]
 
 MAX_VISITS = 6
-SPARSE_PRICE, CROWDED_PRICE = 0.8, 0.45  # of the squared threshold: see `Solver._price`
-MISFITS = 1.5  # molecules differ in how far they are from a Gaussian
+# In a sparse movie and in a crowded one; see `Solver._price`:
+PRICE = (0.8, 0.45)  # of the squared threshold
+MISFITS = (1.5, 0.4)  # times the PSF's, as molecules differ in how far they are from a Gaussian
+POOR_FIT = (2.0, 0.5)  # standard deviations of chi-square
 FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
-POOR_FIT = 2.0  # standard deviations of chi-square, and fewer in a crowd
 MOVED = 0.15  # of the size, or of the photons
 # Distances, in sizes:
 MARGIN = 2.0  # from a member to its window's edge
@@ -161,9 +162,11 @@ class Solver:
         power = self.fitter.power(
             (emitters[..., PHOTONS] * near).sum(axis=1), tested[:, BACKGROUND]
         )
-        part = SPARSE_PRICE + (CROWDED_PRICE - SPARSE_PRICE) * self.psf.crowding
-        price: NDArray[np.float64] = part * self.threshold**2 * np.maximum(larger.chi2, 1)
-        return price + MISFITS * self.psf.misfit * power
+        plain = self._blend(PRICE) * self.threshold**2 * np.maximum(larger.chi2, 1)
+        return plain + self._blend(MISFITS) * self.psf.misfit * power
+
+    def _blend(self, ends: tuple[float, float]) -> float:
+        return ends[0] + (ends[1] - ends[0]) * self.psf.crowding
 
     def _strength(self, fit: Trial) -> NDArray[np.float64]:
         """Each emitter's squared photons over their variance; 0 if lost in another's halo."""
@@ -177,9 +180,7 @@ class Solver:
         """Whether chi-square or a swollen emitter hints at one more."""
         model = self.fitter.model
         swollen = fit.present & (fit.emitters[..., SIZE] > model.size + 2 * model.size_spread)
-        poor: Mask = (
-            fit.chi2 > 1 + (POOR_FIT - 1.5 * self.psf.crowding) * np.sqrt(2) / self.fitter.box
-        )
+        poor: Mask = fit.chi2 > 1 + self._blend(POOR_FIT) * np.sqrt(2) / self.fitter.box
         return poor | swollen.any(axis=1)
 
     def _absorb(self, fit: Trial, weakest: Indices) -> Emitters:

@@ -65,12 +65,11 @@ def survey_movie(
     *,
     box: int | None = None,
     psf_sigma: float | None = None,
-    bead_misfit: float | None = None,
+    is_astigmatic: bool = False,
 ) -> Survey:
     """Estimate what the arguments and the movie's metadata leave open.
 
-    `bead_misfit` comes with an astigmatic calibration, and so also says that spots are elongated.
-    The survey runs on the CPU, so that the estimates are the same for every device.
+    It runs on the CPU, so that the estimates are the same for every device.
     """
     largest = _largest_box(movie, box)
     estimate = estimate_camera(movie, fill_camera(camera, movie.camera))
@@ -78,7 +77,7 @@ def survey_movie(
     sample = _FrameSample(movie)
     background = Background.of(sample.first(9), sensor)
     slopes = background.slopes(sensor)
-    psf, spots = _measure_psf(sample, sensor, background, slopes, psf_sigma, bead_misfit)
+    psf, spots = _measure_psf(sample, sensor, background, slopes, psf_sigma, is_astigmatic)
     bias = background.bias(Detector(sensor, psf.sigma, movie.shape[1:]), psf.sigma)
 
     estimated, notes = list(estimate.estimated), list(estimate.notes)
@@ -152,7 +151,7 @@ def _measure_psf(
     background: Background,
     slopes: Slopes | None,
     sigma: float | None,
-    bead_misfit: float | None,
+    is_astigmatic: bool,
 ) -> tuple[Psf, int]:
     """The PSF, and from how many spots it is known."""
     psf = assumed = Psf() if sigma is None else Psf(sigma, 0.1 * sigma)
@@ -170,7 +169,9 @@ def _measure_psf(
             psf = Psf(width, 0.1 * width)
             if abs(np.log(width / before)) < 0.25:
                 keep = sigma is not None
-                return spots.measure(psf, keep_sigma=keep, bead_misfit=bead_misfit), len(found[1])
+                return spots.measure(psf, keep_sigma=keep, is_astigmatic=is_astigmatic), len(
+                    found[1]
+                )
     return assumed, 0
 
 

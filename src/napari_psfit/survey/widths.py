@@ -69,16 +69,12 @@ class SpotSample:
         error = np.maximum(fits["sigma_y_err"], fits["sigma_x_err"])
         return _typical(narrow[usable], error[usable], psf.sigma) if usable.any() else None
 
-    def measure(self, psf: Psf, *, keep_sigma: bool, bead_misfit: float | None) -> Psf:
-        """`psf`, a first guess, corrected by fits that take overlapping spots apart.
-
-        `bead_misfit` is that of an astigmatic calibration, if there is one.
-        """
+    def measure(self, psf: Psf, *, keep_sigma: bool, is_astigmatic: bool) -> Psf:
+        """`psf`, a first guess, corrected by fits that take overlapping spots apart."""
         width = _LOOSE * psf.sigma
         loose = replace(psf, spread=width, stretch=width, misfit=REAL_MISFIT)
         fit = self._fit(loose)
         misfit = _misfit(fit)
-        misfit = bead_misfit if misfit is None else misfit
         if fit.crowding > _SPARSE:
             fit = self._fit(replace(loose, misfit=misfit or 0.0, crowding=1.0))
         if not len(fit.emitters):
@@ -87,7 +83,7 @@ class SpotSample:
         minor = fit.emitters[:, SIZE] - fit.stretch * is_elongated(fit.emitters)
         sigma = _typical(minor, _size_errors(fit.emitters), psf.sigma)
         if_round = psf if keep_sigma else replace(psf, sigma=sigma)
-        if bead_misfit is not None or are_long_molecules(fit.fitter, fit.emitters, if_round):
+        if is_astigmatic or are_long_molecules(fit.fitter, fit.emitters, if_round):
             noise = fit.emitters[:, VARIANCES + STRETCH] + fit.emitters[:, VARIANCES + SHEAR]
             stretch = np.sqrt(max(np.mean(fit.stretch**2 - noise), (0.05 * psf.sigma) ** 2))
             misfit = REAL_MISFIT / 3 if misfit is None else max(misfit, _LEAST_MISFIT)
