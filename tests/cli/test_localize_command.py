@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from dataclasses import fields
 from pathlib import Path
 
@@ -236,7 +237,10 @@ def test_ctrl_c_keeps_finished_tables_and_leaves_nothing_else(folder):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        next(text for text in process.stdout if text.startswith("long.npy:") and "found" in text)
+        seen = ""
+        while "long.npy:   0%" not in seen and process.poll() is None:
+            seen += process.stdout.read(1)
+        time.sleep(0.3)  # into the fitting
         process.send_signal(signal.SIGINT)
         rest = process.stdout.read()
     assert process.returncode == 130

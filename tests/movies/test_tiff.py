@@ -245,6 +245,14 @@ def test_pixel_size(path, form, expected):
     assert open_movie(path).camera.pixel_size_nm == expected
 
 
+def test_pixel_size_of_another_image_is_not_taken(path):
+    with tifffile.TiffWriter(path, ome=True) as tif:
+        tif.write(frames(9, 9), metadata={"PhysicalSizeX": 0.4, "PhysicalSizeY": 0.4})
+        tif.write(MOVIE, **T)
+    with pytest.warns(PsfitWarning):
+        assert open_movie(path).camera == Camera()
+
+
 @pytest.mark.parametrize(
     ("name", "pixel_size_nm"),
     [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -220,9 +221,9 @@ class _Batch:
         if left := total - sum(counts.values()):
             counts["left for the next run"] = left
         line = (
-            f"{total:,} movie{'s' * (total != 1)}: "
+            f"{_counted(total, 'movie')}: "
             f"{', '.join(f'{count:,} {what}' for what, count in counts.items())}. "
-            f"{sum(self.rows):,} localizations in {time.monotonic() - self._start:.1f} s."
+            f"{_counted(sum(self.rows), 'localization')} in {time.monotonic() - self._start:.1f} s."
         )
         return "\n".join([line, *(f"Failed: {path}" for path in self.failed)])
 
@@ -234,7 +235,13 @@ class _Batch:
         from tqdm import tqdm
 
         found = 0
-        bar = tqdm(total=len(job.frames), desc=name, unit=" frames", disable=self.quiet)
+        bar = tqdm(
+            total=len(job.frames),
+            desc=name,
+            unit=" frames",
+            disable=self.quiet,
+            mininterval=0.1 if sys.stderr.isatty() else 10,  # a log keeps every update
+        )
         with bar, closing(job.chunks(self.client)) as chunks:
             for chunk in chunks:
                 found += len(chunk.table)
@@ -243,7 +250,11 @@ class _Batch:
                 yield chunk
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _describe(table: pd.DataFrame, frames: int) -> str:
-    text = f"{len(table):,} localizations in {frames:,} frames"
+    text = f"{_counted(len(table), 'localization')} in {_counted(frames, 'frame')}"
     rejected = ", ".join(f"{n:,} {why}" for why, n in table.attrs["rejected"].items() if n)
     return f"{text} (rejected: {rejected})" if rejected else text

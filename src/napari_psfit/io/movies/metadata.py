@@ -64,6 +64,6 @@ def _vendor_camera(own: Mapping[str, Any]) -> Camera:
     # Hamamatsu's own calibration, in electrons a count. Its EMCCDs have a "sensitivity" on top.
     gain, offset = (number(own.get(f"CONVERSION FACTOR {name}")) for name in ("COEFF", "OFFSET"))
     multiplies = any("SENSITIVITY" in key.upper() or "EMGAIN" in key.upper() for key in own)
-    if gain > 0 and offset > 0 and not multiplies:
+    if gain > 0 and offset > 0 and not multiplies and own.get("PixelType") != "8bit":
         return Camera(photons_per_adu=gain, offset=offset, emccd=False)
     return Camera()

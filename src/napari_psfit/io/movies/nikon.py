@@ -67,6 +67,8 @@ def open_format(path: Path) -> Stack:
 
 
 def _camera(file: nd2.ND2File) -> Camera:
-    # An uncalibrated file reports 1 µm, which is no believable pixel size.
-    size = file.voxel_size()
+    try:
+        size = file.voxel_size()  # 1 µm if uncalibrated, which is no believable pixel size
+    except (LookupError, TypeError, ValueError):  # the frames are good without their metadata
+        return Camera()
     return scale_camera(size.y, size.x, "um")

@@ -39,6 +39,7 @@ from napari_psfit.io.movies.tiff_planes import Page, page_reader, stored_dtype
 
 BAD_PAGE = (TiffFileError, RuntimeError, struct.error)
 _MIN_PAGE_BYTES = 16
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _UNNAMED_AXES = "QI"  # tifffile's codes for "other" and "sequence"
 
 
@@ -113,16 +114,15 @@ def tiff_camera(tif: TiffFile, stack: Stack | None = None) -> Camera:
 
 def _tiff_scale(tif: TiffFile) -> Camera:
     page = tif.pages.first
-    if tif.is_ome:
-        pixels = re.search(r"<(?:\w+:)?Pixels\s[^>]*>", page.description)
-        sizes = dict(re.findall(r"PhysicalSize(\w+)=[\"']([^\"']*)", pixels[0] if pixels else ""))
+    images = re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", page.description) if tif.is_ome else []
+    scales = {frozenset(re.findall(r"PhysicalSize([XY]\w*)=[\"']([^\"']*)", t)) for t in images}
+    if any(scales):
+        sizes = dict(scales.pop()) if len(scales) == 1 else {}  # else which is the movie's?
         unit = html.unescape(sizes.get("XUnit", "µm"))
-        if "X" in sizes:
-            return scale_camera(sizes.get("Y", sizes["X"]), sizes["X"], unit)
-    units = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
-    length = (tif.imagej_metadata or {}).get("unit", units.get(page.resolutionunit))
+        return scale_camera(sizes.get("Y", sizes.get("X")), sizes.get("X"), unit)
     with suppress(ZeroDivisionError, TypeError, ValueError):
         x, y = page.resolution
+        length = (tif.imagej_metadata or {}).get("unit", _RESOLUTION_UNITS.get(page.resolutionunit))
         return scale_camera(1 / y, 1 / x, length)
     return Camera()
 

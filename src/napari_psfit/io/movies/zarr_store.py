@@ -53,7 +53,7 @@ def _written(array: zarr.Array[Any], folder: Path) -> int:
         keys = (array.metadata.encode_chunk_key((first, *rest)) for rest in np.ndindex(*grid[1:]))
         if any((folder / key).is_file() for key in keys):
             return (first + 1) * blocks[0]
-    return 0
+    return array.shape[0]  # Zarr stores no chunk that is all zeros
 
 
 def _movies(path: Path) -> dict[str, tuple[zarr.Array[Any], dict[str, Any]]]:
