@@ -31,7 +31,8 @@ Floats = NDArray[np.float32]
 CLASSIC_COLUMNS = (*FIT_COLUMNS, "status", *(f"{name}_spread" for name in PARAMETERS))
 AMPLITUDE = PHOTONS  # the swarm searches the peak's height where the table has its total
 
-SPEED_LIMIT = 0.03  # of a bound's range
+SPEED_LIMIT = 0.025  # of a bound's range
+REACH = 2.0  # pixels that the centre may lie from the ROI's brightest part
 NARROWEST = 0.4  # pixels: a point source's width once the pixel has blurred it
 WIDEST = 1 / 3  # of the box
 TALLEST = 1.5  # of the ROI's range of values, as the peak may lie between pixels
@@ -56,7 +57,6 @@ class ClassicBatch:
 
     rois: Rois
     options: Classic
-    speed_limit: float = SPEED_LIMIT
 
     def __len__(self) -> int:
         return len(self.rois)
@@ -94,7 +94,7 @@ class ClassicBatch:
     def rule(self) -> Floats:
         """The swarm's w, c1, c2 and speed limit."""
         options = self.options
-        return np.array([options.w, options.c1, options.c2, self.speed_limit], np.float32)
+        return np.array([options.w, options.c1, options.c2, SPEED_LIMIT], np.float32)
 
     def search(self, photons: Floats, bounds: Floats) -> Floats:
         """Each swarm's last bests, newest first: (n, history, 6), NaN where it had fewer."""
@@ -107,25 +107,40 @@ class ClassicBatch:
 
 
 def search_bounds(photons: Floats) -> Floats:
-    """The lower and upper bounds of each ROI's swarm, (n, 2, 6), from its usable pixels alone."""
+    """The lower and upper bounds of each ROI's swarm, (n, 2, 6), from its usable pixels alone.
+
+    The canonical swarm never settles, and ends about a speed limit from the optimum. As that limit
+    is a part of the range, tight bounds are what makes it precise.
+    """
     count, box, _ = photons.shape
     pixels = photons.reshape(count, box * box)
     usable = np.abs(pixels) < MAX_PHOTONS
     mask = True if usable.all() else usable
     least = pixels.min(axis=1, where=mask, initial=MAX_PHOTONS)
     most = pixels.max(axis=1, where=mask, initial=-MAX_PHOTONS)
-    mean = pixels.sum(axis=1, where=mask) / np.maximum(usable.sum(axis=1), 1)
-    tallest = np.where((pixels == np.inf).any(axis=1), TALLEST_IF_SATURATED, TALLEST)
+    mean = pixels.sum(axis=1, where=mask) / np.maximum(usable.sum(axis=1, dtype=np.float32), 1)
+    saturated = pixels == np.inf
+    tallest = np.where(saturated.any(axis=1), TALLEST_IF_SATURATED, TALLEST)
+    excess = np.where(usable, pixels - mean[:, None], saturated * (most - mean)[:, None])
+    peaks = _brightest(excess.reshape(photons.shape))
 
     bounds = np.zeros((count, 2, 6), np.float32)
     # Positions may leave the box a little, so that a spot outside it shows as such.
-    bounds[:, :, Y] = bounds[:, :, X] = -1.0, box
+    bounds[:, :, [Y, X]] = np.clip(peaks[:, None] + [[-REACH], [REACH]], -1, box)
     bounds[:, :, SIGMA_Y] = bounds[:, :, SIGMA_X] = NARROWEST, WIDEST * box
     bounds[:, 1, AMPLITUDE] = tallest * np.maximum(most - least, 0)
     # A wide spot lifts even the darkest pixel above the background.
     bounds[:, 0, BACKGROUND] = np.minimum(least - (mean - least) / 2, mean)
     bounds[:, 1, BACKGROUND] = mean
     return bounds
+
+
+def _brightest(excess: Floats) -> NDArray[np.intp]:
+    """The (y, x) at which each image is highest after a binomial blur."""
+    count, box, _ = excess.shape
+    blur = (2 * np.eye(box) + np.eye(box, k=1) + np.eye(box, k=-1)).astype(np.float32)
+    smooth = blur @ excess @ blur
+    return np.column_stack(np.divmod(smooth.reshape(count, box * box).argmax(axis=1), box))
 
 
 def spread_of(trails: Floats) -> Floats:

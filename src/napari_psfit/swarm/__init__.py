@@ -1,1 +1,1 @@
-"""The general particle swarm, and the expressions that users give it."""
+"""The swarm for any model: `minimize`, `fit_curves`, and the expressions that they compile."""

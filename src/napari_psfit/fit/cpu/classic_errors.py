@@ -109,8 +109,10 @@ def judge(
         maximum(row[SIGMA_Y], row[SIGMA_X]) >= widest
     )
     status = where(at_bound, Status.WIDTH_AT_BOUND.value, status)
-    outside = (minimum(row[Y], row[X]) < -0.5) | (maximum(row[Y], row[X]) > box - 0.5)
-    status = where(outside, Status.OUTSIDE_BOX.value, status)
+    for axis in (Y, X):
+        offset = row[axis] - 0.5 * (box - 1)
+        farthest = maximum(abs(offset + shortfall[axis]), abs(offset))
+        status = where(farthest > 0.5 * box, Status.OUTSIDE_BOX.value, status)
     status = where(row[PHOTONS] > MIN_MODEL, status, Status.NO_SPOT.value)
     return where(usable < MIN_PIXELS, Status.NO_DATA.value, status)
 

@@ -5,9 +5,9 @@ yet every operation is a vector instruction by construction. Nothing is left to 
 auto-vectoriser, so sizes need not be compile-time constants and one compilation serves every box.
 Lanes never mix, so a fit's result does not depend on its neighbours.
 
-There are three kinds: float32, uint32 (for random numbers and offsets) and masks, which come from
-comparisons. Plain numbers are broadcast. The functions here exist only inside compiled code, and
-none checks bounds.
+The kinds are float32, uint32 (for random numbers and offsets), masks, which come from comparisons,
+and float64 (see `doubles`). Plain numbers are broadcast. The functions here exist only inside
+compiled code, and none checks bounds.
 """
 
 from __future__ import annotations
@@ -39,6 +39,7 @@ WIDTH = _native_width()
 
 _F32, _I32, _BIT = ir.FloatType(), ir.IntType(32), ir.IntType(1)
 _FLOATS, _INTS, _MASKS = (ir.VectorType(element, WIDTH) for element in (_F32, _I32, _BIT))
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -53,8 +54,9 @@ class _ScratchType(types.Type):  # type: ignore[misc]
 
 
 _FLOAT, _INT, _MASK = (_LanesType(t) for t in (types.float32, types.uint32, types.boolean))
-_SCRATCH = _ScratchType()
+_DOUBLE, _SCRATCH = _LanesType(types.float64), _ScratchType()
 _IR_TYPES = {_FLOAT: _FLOATS, _INT: _INTS, _MASK: _MASKS, _SCRATCH: _FLOATS.as_pointer()}
+_IR_TYPES[_DOUBLE] = _DOUBLES
 
 
 @register_model(_LanesType)
@@ -141,10 +143,13 @@ def _define_operators() -> None:
         "rshift": {_INT: build.lshr},
     }
     for name, emitters in arithmetic.items():
+        if _FLOAT in emitters:
+            emitters[_DOUBLE] = emitters[_FLOAT]
         _define_binary(getattr(operator, f"__{name}__"), emitters)
         _define_binary(getattr(operator, f"__i{name}__"), emitters)
     for name, symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-        _define_binary(getattr(operator, name), {_FLOAT: _comparing(symbol)}, _MASK)
+        emitters = dict.fromkeys((_FLOAT, _DOUBLE), _comparing(symbol))
+        _define_binary(getattr(operator, name), emitters, _MASK)
     _define_unary(operator.neg, _FLOAT, build.fneg)
     _define_unary(operator.invert, _MASK, build.not_)
     _define_unary(abs, _FLOAT, lambda b, a: _llvm(b, f"llvm.fabs.v{WIDTH}f32", _FLOATS, a))
@@ -158,12 +163,18 @@ def _primitive(define: Callable[..., Any]) -> Callable[..., Any]:
     return intrinsic(define)  # type: ignore[no-any-return]
 
 
+def _real(*operands: Any) -> Any:
+    """The kind of lanes that plain numbers among `operands` become."""
+    return _DOUBLE if _DOUBLE in operands else _FLOAT
+
+
 def _on_floats(signature: Any, emit: Callable[..., Any]) -> Any:
     """The definition of a primitive that broadcasts its plain numbers to float lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, *x, _FLOAT) for x in operands))
+        kind = _real(signature.return_type)
+        return emit(builder, *(_widen(context, builder, *x, kind) for x in operands))
 
     return signature, lower
 
@@ -177,19 +188,19 @@ def splat(typing: Any, number: Any) -> Any:
 @_primitive
 def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes of `mask`, else `b`."""
-    return _on_floats((_INT if a == _INT else _FLOAT)(mask, a, b), ir.IRBuilder.select)
+    return _on_floats((_INT if a == _INT else _real(a, b))(mask, a, b), ir.IRBuilder.select)
 
 
 @_primitive
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller, or `b` where either is NaN."""
-    return _on_floats(_FLOAT(a, b), _choosing("<"))
+    return _on_floats(_real(a, b)(a, b), _choosing("<"))
 
 
 @_primitive
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     """The larger, or `b` where either is NaN."""
-    return _on_floats(_FLOAT(a, b), _choosing(">"))
+    return _on_floats(_real(a, b)(a, b), _choosing(">"))
 
 
 @_primitive

@@ -1,0 +1,1 @@
+"""The general swarm in Numba, in float64."""

@@ -1,0 +1,1 @@
+"""The general swarm in CUDA, in float64."""

@@ -1,0 +1,111 @@
+// Levenberg-Marquardt steps from a swarm's best, within bounds. The lanes of a warp share the
+// points, and each solves the same system. Twin of cpu/curve_refine.py.
+#pragma once
+#include "curve_search.cuh"
+
+constexpr int SIZE = PARAMETERS;
+using Matrix = double[SIZE][SIZE];
+
+// The cost's curvature matrix (its lower triangle) and downhill gradient, both halved.
+struct Sums {
+    double curvature[SIZE * (SIZE + 1) / 2], gradient[SIZE], cost;
+};
+
+__device__ constexpr int at(int row, int column) { return row * (row + 1) / 2 + column; }
+
+// The same to the bit in every lane, so that the warp stays in step.
+__device__ inline double warp_sum(double value) {
+#pragma unroll
+    for (int step = 16; step > 0; step /= 2) value += __shfl_down_sync(0xffffffffu, value, step);
+    return __shfl_sync(0xffffffffu, value, 0);
+}
+
+// The final call also leaves the residuals, in noise units. A Poisson fit steps by the observed
+// curvature, which stays finite where the model nears zero, and takes its errors from the
+// expected one.
+__device__ inline Sums add_up(const double* params, const Curve& curve, bool is_final,
+                              double* residuals) {
+    Sums sums = {};
+    for (int point = threadIdx.x; point < curve.points; point += 32) {
+        double out[SIZE + 1];
+        model<true>(params, curve.coords + point * COORDINATES, out);
+        const double value = curve.data[point], expected = out[0];
+        double weight = curve.weights[point], curvature = weight;
+        sums.cost += misfit(value, expected, weight);
+        const double residual = weight > 0.0 ? value - expected : 0.0;
+        if (IS_POISSON) {
+            weight /= fmax(expected, LEAST_RATE);
+            curvature = is_final ? weight : weight * weight * value;
+        }
+        if (is_final) residuals[point] = residual * sqrt(weight);
+#pragma unroll
+        for (int m = 0; m < SIZE; ++m) {
+            sums.gradient[m] += out[1 + m] * weight * residual;
+#pragma unroll
+            for (int n = 0; n <= m; ++n) sums.curvature[at(m, n)] += out[1 + m] * curvature * out[1 + n];
+        }
+    }
+    for (double& entry : sums.curvature) entry = warp_sum(entry);
+    for (double& entry : sums.gradient) entry = warp_sum(entry);
+    sums.cost = warp_sum(sums.cost);
+    return sums;
+}
+
+// Gauss-Jordan in place. A parameter whose pivot fails is held still: its row becomes 0.
+__device__ inline void invert(Matrix& matrix, const Sums& sums) {
+    for (int k = 0; k < SIZE; ++k) {
+        const double pivot = matrix[k][k];
+        const double inverse = pivot > MIN_PIVOT * sums.curvature[at(k, k)] + 1e-300 ? 1.0 / pivot : 0.0;
+        matrix[k][k] = 1.0;
+        for (int j = 0; j < SIZE; ++j) matrix[k][j] *= inverse;
+        for (int i = 0; i < SIZE; ++i) {
+            if (i == k) continue;
+            const double factor = matrix[i][k];
+            matrix[i][k] = 0.0;
+            for (int j = 0; j < SIZE; ++j) matrix[i][j] -= factor * matrix[k][j];
+        }
+    }
+}
+
+// The whole curvature matrix, with its diagonal raised.
+__device__ inline void damp(const Sums& sums, double damping, Matrix& matrix) {
+    for (int m = 0; m < SIZE; ++m) {
+        for (int n = 0; n < m; ++n) matrix[m][n] = matrix[n][m] = sums.curvature[at(m, n)];
+        matrix[m][m] = sums.curvature[at(m, m)] * (1.0 + damping);
+    }
+}
+
+// Puts the damped step's end in `trial`. Returns the gain that the step promises.
+__device__ inline double propose(const double* params, const Sums& sums, const double* limits,
+                                 double damping, double* trial) {
+    Matrix matrix;
+    damp(sums, damping, matrix);
+    for (int m = 0; m < SIZE; ++m)
+        if ((params[m] <= limits[3 * m] && sums.gradient[m] < 0.0) ||
+            (params[m] >= limits[3 * m + 1] && sums.gradient[m] > 0.0))
+            matrix[m][m] = -1.0;
+    invert(matrix, sums);
+    double gain = 0.0;
+    for (int m = 0; m < SIZE; ++m) {
+        double change = 0.0;
+        for (int n = 0; n < SIZE; ++n) change += matrix[m][n] * sums.gradient[n];
+        trial[m] = clip(params[m] + change, limits[3 * m], limits[3 * m + 1]);
+        gain += change * sums.gradient[m];
+    }
+    return gain;
+}
+
+// The residuals' sum of squares, and the sum of their first squared autocorrelations.
+__device__ inline void pattern_in(const double* residuals, int points, double& squares,
+                                  double& pattern) {
+    __syncwarp();  // a shuffle does not order memory
+    pattern = 0.0;
+    for (int lag = 0; lag <= LAGS; ++lag) {
+        double total = 0.0;
+        for (int point = lag + threadIdx.x; point < points; point += 32)
+            total += residuals[point] * residuals[point - lag];
+        total = warp_sum(total);
+        if (lag == 0) squares = total;
+        else pattern += (total / squares) * (total / squares);
+    }
+}
