@@ -52,6 +52,7 @@ def step(name):
     yield figures
     seconds = statistics.median(figures or [time.perf_counter() - ticks[0]])
     pause(0.3)
+    timer.stop()
     print(f"| {name} | {seconds * 1e3:,.0f} | {np.diff(ticks).max() * 1e3:,.0f} |", flush=True)
 
 
@@ -63,17 +64,21 @@ def timed(action, is_done):
 
 
 def localizing(viewer, widget):
-    shape = (40, 512, 512)
+    shape = (10, 512, 512)
     frames = simulate.simulate_movie(simulate.random_spots(shape, 200), shape)
     page, preview, runner = widget.localize, widget.preview, widget.runner
     viewer.add_image(np.tile(frames, (50, 1, 1)))
+    browse = QTimer()  # a user does not sit still
+    browse.timeout.connect(lambda: viewer.dims.set_current_step(0, int(time.time()) % 10))
 
-    with step("First preview and first frames of a run, compiling"):
-        wait_until(lambda: not preview.busy)
+    with step("First preview, compiling, and a cancelled run"):
+        browse.start(1000)
+        wait_until(lambda: "fitted" in page.preview_note.text())
+        browse.stop()
         page.run.click()
         wait_until(lambda: page.progress.value() > 0)
-    with step("Cancel"):
-        timed(page.run.click, lambda: not runner.busy)
+        cancelling = timed(page.run.click, lambda: not runner.busy)
+    print(f"| Cancel, to the layers of what was fitted | {cancelling * 1e3:,.0f} | |")
     page.preview.setChecked(True)
     wait_until(lambda: not preview.busy)
 
@@ -89,7 +94,7 @@ def localizing(viewer, widget):
             for n in range(11):
                 figures.append(timed(lambda: change(n), lambda: not preview.busy))  # noqa: B023
                 pause(0.1)
-    with step("Run of 2,000 such frames, to the layers"):
+    with step("Run of 500 such frames, to the layers"):
         timed(page.run.click, lambda: not runner.busy and not widget.session.scatter.busy)
 
 

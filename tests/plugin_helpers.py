@@ -11,7 +11,7 @@ from napari_psfit.plugin.layers.scatter import scatter_of
 from napari_psfit.plugin.points import table_of
 from napari_psfit.plugin.views import dialogs
 
-PATIENCE_MS = 90_000  # enough to compile on a busy machine
+PATIENCE_MS = 240_000  # enough to compile on a busy machine
 
 
 @cache

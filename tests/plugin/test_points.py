@@ -58,7 +58,14 @@ def test_table_read_at_another_pixel_size_keeps_its_nanometres(viewer):
     )
 
 
-def test_z_shows_in_3d_and_flat_in_2d(viewer):
+def test_table_opened_before_its_movie_moves_onto_it(viewer):
+    locs = random_table(5)
+    layer = psfit.show(locs, viewer)
+    viewer.add_image(np.zeros((20, 40, 60)), translate=(0, 3, 3))
+    np.testing.assert_allclose(world(layer), locs[["y", "x"]] + 3, rtol=1e-6)
+
+
+def test_z_shows_in_3d_and_flat_in_2d(qtbot, viewer):
     locs = random_table(z=True)
     movie = viewer.add_image(
         np.zeros((20, 40, 60)), scale=(1, 100, 100), units=("pixel", "nm", "nm")
@@ -74,6 +81,9 @@ def test_z_shows_in_3d_and_flat_in_2d(viewer):
     assert viewer.layers["deep"].data.shape == (199, 2)
     assert viewer.dims.range[0] == (0, 19, 1)
     pd.testing.assert_frame_equal(saved(viewer.layers["deep"]), locs[1:].reset_index(drop=True))
+    viewer.layers.remove(psfit.show(locs, viewer))
+    viewer.layers.remove("deep")
+    qtbot.waitUntil(lambda: viewer.dims.ndisplay == 2 and movie.visible)
 
 
 @pytest.mark.parametrize(
@@ -81,12 +91,14 @@ def test_z_shows_in_3d_and_flat_in_2d(viewer):
     [
         random_table(0),
         random_table(0, z=True),
+        random_table(5).assign(z_nm=0.0),
         pd.DataFrame({"y": [1, 2], "x": [3, 4], "note": ["a", None]}, index=[7, 7]),
         random_table(5).assign(x_err=np.nan, x=[np.nan, 1, 2, 3, 4]),
     ],
 )
 def test_odd_tables_show_and_come_back(viewer, locs):
     layer = psfit.show(locs, viewer)
+    assert layer.ndim == 2
     assert np.isfinite(layer.data).all()
     assert (layer.size > 0).all()
     assert_same_table(saved(layer), locs.reset_index(drop=True))

@@ -210,6 +210,7 @@ def test_one_movies_camera_and_range_never_reach_another(open_widget, viewer, mo
     viewer.add_image(small_movie(), name="other")
     assert user.session.draft.settings() == Settings(threshold=7)
     assert user.page.camera["offset"] == ""
+    user.until(user.page.preview.isChecked)
     user.fill(user.page.source, movie=movie)
     assert user.session.draft.settings() == typed
 

@@ -81,10 +81,11 @@ def test_demo_then_a_new_users_round(window, qtbot, monkeypatch, tmp_path):
     assert user.page.scope.text() == "Run with: y 5 to 59, x 5 to 63"
 
     # 3D and back, and no tab needs more than a 400 px dock.
-    psfit.show(random_table(z=True), window)
+    psfit.show(random_table(600, z=True), window)
     assert window.screenshot(flash=False)[..., :3].any()
+    user.fill(widget.display.form, in_3d=False, picture=True)
     for in_3d in (False, True, False):
-        user.fill(widget.display.form, picture=True, in_3d=in_3d)
+        user.fill(widget.display.form, in_3d=in_3d)
         user.wait()
         assert window.layers["localizations"].ndim == 2 + in_3d
         assert window.layers["localizations picture"].rgb

@@ -15,7 +15,8 @@ def open_demo(viewer: Any) -> Any:
     viewer.canvas.overlays.scale_bar.visible = True
     _, widget = viewer.window.add_plugin_dock_widget("napari-psfit", "Localize")
     post(viewer.reset_view)  # once the dock has taken its room
-    widget.runner.start()
+    widget.localize.reset.click()  # the demo neither uses nor replaces the remembered settings
+    widget.runner.start(remember=False)
     return widget
 
 

@@ -45,8 +45,8 @@ class PsfitWidget(QWidget):
         layout.addWidget(self.footer)
 
         session = self.session = Session(unwrapped(napari_viewer))
-        self.runner = RunController(session, self.localize)
         self.preview = PreviewController(session, self.localize)
+        self.runner = RunController(session, self.localize, self.preview)
         self.spots = SpotController(session, self.display, self._reveal_spot)
         self._controllers: list[Any] = [
             SettingsController(session, self.localize),

@@ -10,6 +10,7 @@ from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.markers import colour_ramp
 from napari_psfit.plugin.models.quantities import COLOURS
 from napari_psfit.plugin.views.display import DisplayPage
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 
 class DisplayController:
@@ -38,6 +39,9 @@ class DisplayController:
             scatter.restyle(**{name: value})
             if name == "one_frame":
                 scatter.set_visible(True)
+            elif name == "colour_by" and value not in (None, "z"):
+                self._set_picture(scatter, False)  # whose own colours would drown the points'
+                scatter.layer.visible = True
         self._show()
 
     def _set_picture(self, scatter: Scatter, on: bool) -> None:
@@ -93,6 +97,10 @@ class DisplayController:
             notes.append(f"{len(drawn.rows):,} of the {drawn.in_view:,} points in view are drawn.")
         if "uncertainty" not in scatter.result.quantities:
             notes.append("This table has no standard errors, so all markers have one size.")
+        if scatter.layer.ndim == 3 and pixel_size_of(scatter.result.version.base) is None:
+            notes.append(
+                f"It has no pixel size: z is drawn as if that were {ASSUMED_PIXEL_SIZE_NM:g} nm."
+            )
         self._page.drawn.say(" ".join(notes))
 
 

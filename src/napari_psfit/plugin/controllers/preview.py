@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.background import Debounced
+from napari_psfit.plugin.background import Debounced, post
 from napari_psfit.plugin.controllers.session import Session, explain
 from napari_psfit.plugin.layers.overlays import PreviewMarks
 from napari_psfit.plugin.layers.source import Source
@@ -27,6 +27,7 @@ class PreviewController:
         self._say_if_slow = Debounced(self._say_preparing, 300)
         self._surveyed: tuple[Any, Any] = (None, None)  # what a survey depends on, and that survey
         self._movie: Any | None = None
+        self._gave_way = False
 
         page.preview.setChecked(True)
         page.preview.toggled.connect(self._on_toggled)
@@ -41,6 +42,7 @@ class PreviewController:
         return self._worker.busy
 
     def _on_toggled(self, on: bool) -> None:
+        self._gave_way = False
         if on:
             self._session.hide_tables()  # they cover the raw frame
             self._surveyed = (None, None)
@@ -48,17 +50,27 @@ class PreviewController:
         else:
             self._clear("")
 
-    def _on_table(self) -> None:
-        scatter = self._session.scatter
-        if (
-            scatter is not None and scatter.layer.visible
-        ):  # the marks would be lost among its points
+    def give_way(self) -> None:
+        """Turn off for a result, until there is a new movie to look at."""
+        if self._page.preview.isChecked():
             self._page.preview.setChecked(False)
+            self._gave_way = True
+
+    def _come_back(self) -> None:
+        session = self._session
+        if self._gave_way and not session.is_closed and self._page.preview.isEnabled():
+            shown = [None, *(scatter.image for scatter in session.scatters())]
+            self._page.preview.setChecked(session.movie not in shown)
+
+    def _on_table(self) -> None:
+        if self._session.scatter is not None and self._session.scatter.layer.visible:
+            self.give_way()
 
     def _on_settings(self) -> None:
         if self._session.movie is not self._movie:
             self._movie = self._session.movie
             self._clear("")
+            post(self._come_back)  # once an open table has had the chance to claim the movie
         self._refresh()
 
     def _refresh(self) -> None:

@@ -34,8 +34,8 @@ def apply_step(
             apply_step(session, scatter, step, label, then)
             return
         scatter.set_result(replace(scatter.result, version=after))
-        session.say(f"Done: {after.step}. {len(before.table):,} rows in, {len(after.base):,} out.")
         then(scatter)
+        session.say(f"Done: {after.step}. {len(before.table):,} rows in, {len(after.base):,} out.")
 
     session.work(label, lambda: step(before), done)
 

@@ -10,7 +10,7 @@ from qtpy.QtCore import QTimer
 
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.background import Latest
-from napari_psfit.plugin.controllers.preview import PREPARING
+from napari_psfit.plugin.controllers.preview import PREPARING, PreviewController
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
 from napari_psfit.plugin.layers.follow import is_open
 from napari_psfit.plugin.layers.picture import PictureLayer
@@ -26,8 +26,8 @@ _ROWS_A_SECOND = 500_000  # pictures come seldom enough to cost the fits about a
 
 
 class RunController:
-    def __init__(self, session: Session, page: LocalizePage) -> None:
-        self._session = session
+    def __init__(self, session: Session, page: LocalizePage, preview: PreviewController) -> None:
+        self._session, self._preview = session, preview
         self._page: LocalizePage | None = page  # None once the widget has closed
         self._run: Run | None = None
         self._picture: PictureLayer | None = None
@@ -43,20 +43,21 @@ class RunController:
     def busy(self) -> bool:
         return self._run is not None
 
-    def start(self) -> None:
+    def start(self, *, remember: bool = True) -> None:
         session = self._session
         try:
             run = Run(session.source(), session.draft.settings())
         except PsfitError as error:
             self._finish(str(error), is_error=True)
             return
-        memory.remember(run.settings)
+        if remember:
+            memory.remember(run.settings)
         self._run, self._picture = run, None
         self._worker = Latest(self._end)  # a new one, for a cancelled run may still be winding down
         self._worker.submit(run.work, self._end)
         session.say("")
         if self._page is not None:
-            self._page.preview.setChecked(False)
+            self._preview.give_way()
             self._page.show_progress("Starting…", 0, 0)
             self._timer.start(_TICK_MS)
 

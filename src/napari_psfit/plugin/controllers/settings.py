@@ -75,7 +75,7 @@ class SettingsController:
         if stacks := [layer for layer in new if layer.ndim > 2 and layer.visible]:
             selected = [layer for layer in stacks if layer in session.viewer.layers.selection]
             session.choose_movie((selected or stacks)[0])
-        elif session.movie not in movies or (new and session.movie.rgb):
+        elif session.movie is None or session.movie not in movies or (new and session.movie.rgb):
             session.choose_movie(next(iter(movies), None))
         self._show()
 

@@ -24,16 +24,24 @@ class SpotController:
         self._session, self._page, self._reveal = session, page, reveal
         self._worker = session.worker(self._fail)
         self._facts = ""
+        self._scatter: Scatter | None = None  # whose spot is on show
+        session.table_changed.connect(self._on_table)
         session.viewer.mouse_drag_callbacks.append(self._on_mouse)
         session.closing.connect(self._close)
 
     def inspect(self, scatter: Scatter, point: int) -> None:
-        version = scatter.current().version
+        version, self._scatter = scatter.current().version, scatter
         label, row = scatter.drawn.rows.index[point], scatter.drawn.rows.iloc[point]
         self._facts = describe_row(row, pixel_size_of(version.base))
         self._page.spot.say(self._facts)
         self._reveal()
         self._worker.submit(lambda: view_of(version, label, scatter.image), self._show)
+
+    def _on_table(self) -> None:
+        if self._scatter is not self._session.scatter:
+            self._scatter = None
+            self._worker.cancel()
+            self._page.clear_spot()
 
     def _show(self, images: tuple[Any, Any, Any]) -> None:
         self._page.show_spot(*images)

@@ -30,7 +30,7 @@ class PictureLayer:
     def __init__(
         self, viewer: Any, name: str, image: Any | None, failed: Callable[[Exception], None]
     ) -> None:
-        self.viewer, self.name, self.image = viewer, name, image
+        self.viewer, self.name = viewer, name
         self.layer: Any | None = None
         self.below: Callable[[], Any] = lambda: None  # gives the layer that should cover this one
         self.is_closed = False
@@ -46,7 +46,7 @@ class PictureLayer:
             self._on_view, *follow.view_events(viewer), viewer.dims.events.ndisplay
         )
         self._connections.add(self._on_removed, viewer.layers.events.removed)
-        self._connections.add(self._place, *follow.transform_events(image))
+        self.lie_on(image)
 
     @property
     def busy(self) -> bool:
@@ -79,6 +79,11 @@ class PictureLayer:
 
         self._like, self._prepared = like, prepared
         self._render()
+
+    def lie_on(self, image: Any | None) -> None:
+        self.image = image
+        self._connections.add(self._place, *follow.transform_events(image))
+        self._place()
 
     def close(self) -> None:
         self.is_closed, self._prepared = True, None
@@ -115,7 +120,7 @@ class PictureLayer:
 
     def _add_layer(self) -> None:
         picture, old, layers = self._picture, self.layer, self.viewer.layers
-        look = {"rgb": True} if picture.ndim == 3 else {"colormap": "inferno"}
+        look = {"rgb": True} if picture.ndim == 3 else {"colormap": "inferno", "gamma": 0.7}
         name, cover = self.name if old is None else old.name, old or self.below()
         self.layer = Image(
             picture.data,

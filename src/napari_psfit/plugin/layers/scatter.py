@@ -10,7 +10,7 @@ from typing import Any
 from napari.layers import Points
 from psygnal import Signal
 
-from napari_psfit.plugin.background import Debounced, Latest, has_event_loop
+from napari_psfit.plugin.background import Debounced, Latest, has_event_loop, post
 from napari_psfit.plugin.layers import follow
 from napari_psfit.plugin.layers.picture import PictureLayer
 from napari_psfit.plugin.layers.placement import Placement, movies_in, place_table, visible_region
@@ -24,7 +24,7 @@ DRAWN = "psfit_table"
 
 _TILT = (0, 0, 40)  # degrees
 _FEW_POINTS = 500
-_OPACITY_OVER_PICTURE = 0.2
+_OPACITY_OVER_PICTURE = 0.25
 _CAP_NOTE = "points in view are drawn"
 
 
@@ -159,6 +159,8 @@ class Scatter:
             camera.center = (self.layer.extent.world[:, 0].mean(), *camera.center[1:])
             if not any(camera.angles):  # from straight above, it would look flat
                 camera.angles = _TILT
+            if self.image is None:
+                self.viewer.fit_to_view()
 
     def redraw(self) -> None:
         result, cap = self.current(), self.style.cap
@@ -239,6 +241,7 @@ class Scatter:
         add(self._on_slider, viewer.dims.events.point)
         add(self._on_ndisplay, viewer.dims.events.ndisplay)
         add(self._on_removed, viewer.layers.events.removed)
+        add(self._on_inserted, viewer.layers.events.inserted)
         add(self._place, *follow.transform_events(self.image))
 
     def _place(self) -> None:
@@ -295,6 +298,15 @@ class Scatter:
         layers.remove(old)
         self.layer.name = keywords["name"]
 
+    def _on_inserted(self, event: Any) -> None:
+        """A table that was opened before its movie moves onto it."""
+        if self.image is None and event.value in movies_in(self.viewer):
+            self.image = event.value
+            self._connections.add(self._place, *follow.transform_events(self.image))
+            self._place()
+            if self.picture is not None and not self.picture.is_closed:
+                self.picture.lie_on(self.image)
+
     def _on_removed(self, event: Any) -> None:
         if event.value is self.layer:
             self._connections.cut()
@@ -302,3 +314,13 @@ class Scatter:
             self._redraw_soon.cancel()
             self._say_cap(closing=True)
             self.layer.psfit_scatter = None
+            if self.layer.ndim == 3:
+                post(self._leave_3d)
+
+    def _leave_3d(self) -> None:
+        """Or the next movie would open as a volume."""
+        layers = self.viewer.layers
+        if follow.is_open(self.viewer) and not any(one.ndim > 2 and one.visible for one in layers):
+            self.viewer.dims.ndisplay = 2
+            for movie in self._hidden_movies:
+                movie.visible = True

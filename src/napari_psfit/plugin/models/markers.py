@@ -53,7 +53,7 @@ class Drawn:
         columns = [self.rows[name].to_numpy(float) for name in "yx"]
         if ndim == 3:
             columns.insert(0, self.rows["z_nm"].to_numpy(float) / self._pixel_size)
-        return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0))
 
     def with_edits(self, data: NDArray[Any], features: pd.DataFrame) -> Drawn:
         """What a layer that now holds `data` and `features` stands for: self, if not edited."""
@@ -64,7 +64,7 @@ class Drawn:
         now = features.drop(columns=ROW, errors="ignore").set_axis(labels)
         now = relabelled(now, self.rows, self.result.version.next_label)
         before = self.rows.reindex(now.index)
-        now = now.assign(**{name: before[name] for name in before if name not in now})
+        now = now.join(before.drop(columns=now.columns, errors="ignore"))  # lose no column
         expected = pd.DataFrame(coordinates, self.rows.index).reindex(now.index)
         for axis, name in enumerate(("z_nm", "y", "x")[-data.shape[1] :]):
             moved = data[:, axis] != expected[axis].to_numpy()

@@ -38,7 +38,7 @@ class Quantity:
     unit: str
 
     def values(self, table: pd.DataFrame) -> Floats:
-        return pd.Series(table.eval(self.expression)).to_numpy(float, na_value=np.nan)  # type: ignore[arg-type]
+        return pd.Series(table.eval(self.expression)).to_numpy(float, na_value=np.nan)
 
     def sample(self, table: pd.DataFrame) -> Floats:
         """The finite values of enough evenly spaced rows to show their distribution."""
@@ -62,6 +62,8 @@ def quantities_of(table: pd.DataFrame) -> dict[str, Quantity]:
             if unit == "px" and pixel_size is not None:
                 expression, unit = f"{pixel_size!r} * {expression}", "nm"
             found[name] = Quantity(name, expression, unit)
+    if "z" in found and not found["z"].sample(table).any():  # some tools write zeros for 2D
+        del found["z"]
     return found
 
 

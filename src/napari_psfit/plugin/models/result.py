@@ -47,8 +47,8 @@ class Version:
     @property
     def next_label(self) -> int:
         """An index label that no row has."""
-        added = [] if self.edit is None else self.edit.rows.index.to_numpy()
-        return int(np.max(added, initial=len(self.base) - 1)) + 1
+        highest = -1 if self.edit is None else int(self.edit.rows.index.to_numpy().max(initial=-1))
+        return max(highest + 1, len(self.base))
 
     def edited(self, edit: Edit) -> Version:
         """This version after `edit`. Edits in a row are joined, so that they hold one copy."""
@@ -97,7 +97,7 @@ class Result:
         table = self.version.table
         if not self.query:
             return np.arange(len(table))
-        return np.flatnonzero(pd.Series(table.eval(self.query)).to_numpy(bool, na_value=False))  # type: ignore[arg-type]
+        return np.flatnonzero(pd.Series(table.eval(self.query)).to_numpy(bool, na_value=False))
 
     @cached_property
     def positions(self) -> pd.DataFrame:

@@ -74,11 +74,11 @@ class DisplayPage(Page):
         self._ramp.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self._legend = row(self._low, self._ramp, self._high, stretch=1)
         self.drawn = Note()
-        self.spot = Note("Click a point to see its pixels, the fitted model and the residual.")
+        self.spot = Note()
         self._tiles = [_centred("") for _ in range(3)]
         self._captions = [_centred("") for _ in range(3)]
         self.tiles = row(*map(column, self._tiles, self._captions))
-        self.tiles.hide()
+        self.clear_spot()
         self.arrange([self.form, self._legend, self.drawn, heading("Spot"), self.tiles, self.spot])
 
     def show_legend(self, ramp: NDArray[Any] | None, low: str = "", high: str = "") -> None:
@@ -87,6 +87,10 @@ class DisplayPage(Page):
             self._ramp.setPixmap(_pixmap(np.tile(ramp, (self._ramp.height(), 1, 1))))
             self._low.setText(low)
             self._high.setText(high)
+
+    def clear_spot(self) -> None:
+        self.tiles.hide()
+        self.spot.say("Click a point to see its pixels, the fitted model and the residual.")
 
     def show_spot(self, photons: NDArray[Any], model: NDArray[Any], residual: NDArray[Any]) -> None:
         """The data and the model on one scale, and the residual on one that is centred on 0."""

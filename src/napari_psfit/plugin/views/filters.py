@@ -72,7 +72,8 @@ class RangeFilter(QWidget):
 
     def set_limits(self, limits: Limits) -> None:
         self.limits = limits
-        low, high = self._bars.kept = tuple(np.interp(limits, self._span, (0, 1)))
+        low, high = np.interp(limits, self._span, (0, 1))
+        self._bars.kept = low, high
         self._bars.update()
         self.slider.blockSignals(True)
         self.slider.setValue((round(low * _STEPS), round(high * _STEPS)))

@@ -41,7 +41,7 @@ def choice(name: str, label: str, tooltip: str, options: Iterable[Any] = ()) -> 
 
 
 def number(name: str, label: str, tooltip: str, value: float, **options: Any) -> Any:
-    kind = widgets.SpinBox if isinstance(value, int) else widgets.FloatSpinBox
+    kind: Any = widgets.SpinBox if isinstance(value, int) else widgets.FloatSpinBox
     field = kind(value=value, name=name, label=label, tooltip=tooltip, **options)
     field.native.setKeyboardTracking(False)
     return field
