@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from napari_psfit._version import __version__
 
 if TYPE_CHECKING:
-    from napari_psfit.analysis.astigmatism import calibrate_astigmatism
+    from napari_psfit.analysis.astigmatism import add_z, calibrate_astigmatism
     from napari_psfit.analysis.calibration import read_calibration
     from napari_psfit.analysis.curve import drift_curve
     from napari_psfit.analysis.drift import correct_drift
@@ -34,6 +34,7 @@ _HOMES = {
     "Classic": "settings",
     "PsfitError": "errors",
     "PsfitWarning": "errors",
+    "add_z": "analysis.astigmatism",
     "calibrate_astigmatism": "analysis.astigmatism",
     "calibrate_ipalm": "analysis.ipalm",
     "correct_drift": "analysis.drift",
@@ -59,6 +60,7 @@ __all__ = [
     "PsfitError",
     "PsfitWarning",
     "__version__",
+    "add_z",
     "calibrate_astigmatism",
     "calibrate_ipalm",
     "correct_drift",

@@ -34,6 +34,7 @@ TOO_NARROW, TOO_WIDE, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NA
 
 NARROWEST = 0.45  # of the PSF's width: less is a hot pixel or a cosmic ray
 WIDEST = 1.8
+HARMLESS = 0.25  # of its error: how far a sloping background may pull a spot
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
 
 
@@ -65,9 +66,10 @@ class Finder:
         batch = HybridBatch(frames.cut(peaks.frame, top, left, self.box), centres, REACH)
         fits = fit_spots(batch, self.settings, self.angle, devices, inline=True)
         if self.slopes and self.settings.method == "hybrid":
-            y, x = peaks.y + frames.origin[1], peaks.x + frames.origin[2]
+            slope = self.slopes.at(peaks.y + frames.origin[1], peaks.x + frames.origin[2])
+            pull = 8 * np.pi * self.psf.sigma**4 * slope / peaks.photons  # pixels, to first order
             error = np.minimum(fits["y_err"], fits["x_err"]) * (fits["status"] == Status.OK)
-            rows = self.slopes.matter(y, x, peaks.photons, error, self.psf.sigma)
+            rows = pull > HARMLESS * error
             self._refit_on_planes(batch, fits, np.flatnonzero(rows), peaks, devices)
         placed = {"frame": peaks.frame, "y": fits["y"] + top, "x": fits["x"] + left}
         return {"frame": peaks.frame, **fits, **placed, "n_emitters": np.ones(len(peaks), np.intp)}
@@ -78,7 +80,9 @@ class Finder:
         """The emitters that explain `frames`. The first rows descend from the peaks."""
         fitter = self.fitter(frames, devices)
         emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
-        solver = Solver(fitter, self.settings.max_emitters, self.settings.threshold, self.psf)
+        solver = Solver(
+            fitter, self.settings.max_emitters, self.settings.threshold, self.psf, self.slopes
+        )
         return solver.solve(emitters)
 
     def fitter(self, frames: Frames, devices: Devices) -> Fitter:

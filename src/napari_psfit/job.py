@@ -128,7 +128,7 @@ class Job:
             "psf_sigma": survey.psf_sigma,
             "box": survey.box,
             "estimated": list(survey.estimated),
-            "notes": [*survey.notes, *survey.doubts],
+            "notes": list(survey.notes),
             "rejected": dict(sorted(rejected.items())),
             "history": [],
         }

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 BLOCK = 4  # pixels
-_HARMLESS = 0.25  # of a position's standard error
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,19 +18,8 @@ class Slopes:
     blocks: NDArray[np.float32]
     steep: float
 
-    def matter(
-        self,
-        y: NDArray[Any],
-        x: NDArray[Any],
-        photons: NDArray[Any],
-        error: NDArray[Any],
-        sigma: float,
-    ) -> NDArray[np.bool_]:
-        """Which spots at these pixels it would shift: a slope g does so by 8π σ⁴ g / photons."""
-        row, column = (
-            np.minimum(v // BLOCK, n - 1) for v, n in zip((y, x), self.blocks.shape, strict=True)
-        )
-        pulled: NDArray[np.bool_] = (
-            8 * np.pi * sigma**4 * self.blocks[row, column] > _HARMLESS * error * photons
-        )
-        return pulled
+    def at(self, y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.float32]:
+        """At these places in the whole frame."""
+        rows, columns = self.blocks.shape
+        row, column = np.clip(y // BLOCK, 0, rows - 1), np.clip(x // BLOCK, 0, columns - 1)
+        return self.blocks[row.astype(np.intp), column.astype(np.intp)]

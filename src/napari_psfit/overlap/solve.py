@@ -28,6 +28,7 @@ from napari_psfit.overlap.state import (
 from napari_psfit.overlap.trials import Fitter, Trial, Windows
 from napari_psfit.overlap.windows import NEARBY, choose_windows, list_nearby
 from napari_psfit.psf import Psf
+from napari_psfit.slopes import Slopes
 
 Mask = NDArray[np.bool_]
 
@@ -35,6 +36,7 @@ MAX_VISITS = 6
 # In a sparse movie and in a crowded one; see `Solver._price`:
 PRICE = (0.8, 0.45)  # of the squared threshold
 MISFITS = (1.5, 0.4)  # times the PSF's, as molecules differ in how far they are from a Gaussian
+BENDS = (0.03, 0.0)  # of the deviance of the background's slope; a crowd mimics slopes
 POOR_FIT = (2.0, 0.5)  # standard deviations of chi-square
 FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
 MOVED = 0.15  # of the size, or of the photons
@@ -52,6 +54,7 @@ class Solver:
     most: int
     threshold: float
     psf: Psf
+    slopes: Slopes | None
 
     def solve(self, emitters: Emitters) -> Emitters:
         """`emitters` with none left open. Rows keep their places, and new ones follow."""
@@ -154,7 +157,8 @@ class Solver:
         It is below the detector's squared threshold because far fewer places are searched, the
         more so where a neighbour is to be expected. As in an F-test it grows with the misfit that
         remains. And it includes what a Gaussian would leave of one molecule with all the light
-        there, which keeps such a molecule in one piece.
+        there, which keeps such a molecule in one piece, and what a plane would leave of a cell's
+        edge.
         """
         emitters, size = larger.emitters, self.fitter.model.size
         tested = emitters[np.arange(len(which)), which]
@@ -162,8 +166,14 @@ class Solver:
         power = self.fitter.power(
             (emitters[..., PHOTONS] * near).sum(axis=1), tested[:, BACKGROUND]
         )
-        plain = self._blend(PRICE) * self.threshold**2 * np.maximum(larger.chi2, 1)
-        return plain + self._blend(MISFITS) * self.psf.misfit * power
+        price = self._blend(PRICE) * self.threshold**2 * np.maximum(larger.chi2, 1)
+        price += self._blend(MISFITS) * self.psf.misfit * power
+        if self.slopes:
+            _, top, left = self.fitter.frames.origin
+            slope = self.slopes.at(tested[:, Y] + top, tested[:, X] + left)
+            tilt = slope**2 * self.fitter.box**4 / 12 / self.fitter.variance(tested[:, BACKGROUND])
+            price += self._blend(BENDS) * tilt
+        return price
 
     def _blend(self, ends: tuple[float, float]) -> float:
         return ends[0] + (ends[1] - ends[0]) * self.psf.crowding

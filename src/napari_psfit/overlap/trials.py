@@ -92,10 +92,13 @@ class Fitter:
 
     def power(self, photons: NDArray[Any], background: NDArray[Any]) -> NDArray[np.float64]:
         """About the squared signal-to-noise ratio of a lone spot's photons."""
-        sensor, area = self.frames.sensor, 8 * np.pi * self.model.size**2
-        floor = sensor.excess * np.maximum(background, 1e-3) + self._read_variance
-        power: NDArray[np.float64] = photons**2 / (sensor.excess * photons + area * floor)
+        floor = 8 * np.pi * self.model.size**2 * self.variance(background)
+        power: NDArray[np.float64] = photons**2 / (self.frames.sensor.excess * photons + floor)
         return power
+
+    def variance(self, background: NDArray[Any]) -> NDArray[np.float64]:
+        """Of a typical pixel."""
+        return self.frames.sensor.excess * np.maximum(background, 1e-3) + self._read_variance
 
     @cached_property
     def _read_variance(self) -> float:

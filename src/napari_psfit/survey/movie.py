@@ -41,7 +41,7 @@ class Survey:
     estimated
         The names of the values that came from the movie.
     notes, doubts
-        Sentences for the user: what was estimated, and what looks wrong.
+        Sentences for the user: what was estimated or assumed, and those of them that need a look.
     """
 
     camera: Camera

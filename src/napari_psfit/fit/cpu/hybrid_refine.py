@@ -19,8 +19,8 @@ from napari_psfit.jit import step
 Y, X, PHOTONS, BACKGROUND, SIGMA_Y, SIGMA_X = range(6)
 ENTRIES = 21  # of the Fisher matrix's lower triangle
 
-MAX_STEPS = 60
-TOLERANCE = 2e-4  # squared length of the last step, in standard errors
+MAX_STEPS = 100
+TOLERANCE = 1e-5  # squared length of the last step, in standard errors
 ROUNDING = 1e-10  # for each photon, what float32 adds to that length
 MAX_MOVE = 1.0  # pixels a step
 MAX_SHRINK = 0.4  # part of a width, or of the photons, that one step may take or add
