@@ -7,7 +7,6 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
 import napari_psfit as psfit
-from napari_psfit.analysis.astigmatism import add_z
 from napari_psfit.simulate import SAMPLE_CAMERA, simulate_movie
 from napari_psfit.simulate_3d import (
     FRAME_SHAPE,
@@ -56,7 +55,7 @@ def test_spots_beyond_the_range_are_counted_and_not_piled_up(beads):
 
 def test_direction_and_focal_shift_scale_z(beads):
     calibration = psfit.calibrate_astigmatism(beads, z_step_nm=-10, focal_shift=0.75)
-    z = add_z(widths_at(-400, 0, 200), calibration)["z_nm"]
+    z = psfit.add_z(widths_at(-400, 0, 200), calibration)["z_nm"]
     assert z.tolist() == pytest.approx([300, 0, -150], abs=3)
 
 
@@ -67,20 +66,20 @@ def test_clumps_neighbours_and_hot_pixels_do_not_bend_the_curves():
     stack[:, 40, 80] = 20_000
     calibration = psfit.calibrate_astigmatism(stack, z_step_nm=10)
     assert calibration.beads == 3
-    z = add_z(widths_at(-300, 0, 300), calibration)["z_nm"]
+    z = psfit.add_z(widths_at(-300, 0, 300), calibration)["z_nm"]
     assert z.tolist() == pytest.approx([-300, 0, 300], abs=4)
 
 
 def test_one_bead_in_a_small_frame_is_enough(beads):
     calibration = psfit.calibrate_astigmatism(beads[:, 33:50, 36:53], z_step_nm=10)
-    z = add_z(widths_at(-400, 0, 400), calibration)["z_nm"]
+    z = psfit.add_z(widths_at(-400, 0, 400), calibration)["z_nm"]
     assert z.tolist() == pytest.approx([-400, 0, 400], abs=6)
 
 
 def test_z_is_the_best_weighted_match(astigmatism):
     rng = np.random.default_rng(0)
     table = widths_at(*rng.uniform(-400, 400, 20)) * rng.uniform(0.93, 1.07, (20, 4))
-    for row in add_z(table, astigmatism).itertuples():
+    for row in psfit.add_z(table, astigmatism).itertuples():
 
         def misfit(z, row=row):
             seen = np.array([row.sigma_y, row.sigma_x])
@@ -135,20 +134,20 @@ def test_add_z_takes_other_tools_tables(astigmatism):
     table = widths_at(-200, 900, 100, 0)[["sigma_y", "sigma_x"]]
     table.loc[3] = np.nan, 0
     before = table.copy()
-    locs = add_z(table, astigmatism)
+    locs = psfit.add_z(table, astigmatism)
     assert locs["z_nm"].tolist() == pytest.approx([-200, 100], abs=3)
     assert locs["z_err_nm"].isna().all()
     assert locs.attrs["rejected"] == {"outside_z_range": 2}
     assert locs.attrs["history"][-1]["step"] == "add_z"
     pd.testing.assert_frame_equal(table, before)
-    assert list(add_z(table[:0], astigmatism)) == list(locs)
+    assert list(psfit.add_z(table[:0], astigmatism)) == list(locs)
     with pytest.raises(psfit.PsfitError, match="'sigma_y'"):
-        add_z(table[["sigma_x"]], astigmatism)
+        psfit.add_z(table[["sigma_x"]], astigmatism)
     with pytest.raises(psfit.PsfitError, match="elliptical model"):
-        add_z(table.assign(sigma_y=table["sigma_x"]), astigmatism)
+        psfit.add_z(table.assign(sigma_y=table["sigma_x"]), astigmatism)
     table.attrs["pixel_size_nm"] = 160
     with pytest.warns(psfit.PsfitWarning, match="pixels of 108 nm"):
-        add_z(table, astigmatism)
+        psfit.add_z(table, astigmatism)
 
 
 def test_add_z_needs_widths_along_a_turned_astigmatism():
@@ -156,10 +155,10 @@ def test_add_z_needs_widths_along_a_turned_astigmatism():
     truth = molecules(10, photons=8000)
     movie = record(astigmatic_spots(truth, angle=0.75))
     options = {"camera": SAMPLE_CAMERA, "max_emitters": 1, "box": 11}
-    turned = add_z(psfit.localize(movie, model="rotated", **options), calibration)
+    turned = psfit.add_z(psfit.localize(movie, model="rotated", **options), calibration)
     assert rms(z_errors(turned, truth)["dz"]) < 12
     with pytest.raises(psfit.PsfitError, match="43° to the pixels"):
-        add_z(psfit.localize(movie, **options), calibration)
+        psfit.add_z(psfit.localize(movie, **options), calibration)
 
 
 def test_the_sample_data_go_together(astigmatism):
@@ -185,7 +184,7 @@ def test_real_microtubules_have_depth(shared_data):
     folder = shared_data / "3densestorm"
     calibration = psfit.calibrate_astigmatism(folder / "calibration.tif", z_step_nm=10)
     locs = psfit.localize(folder / "tubulins.tif", z_calibration=calibration, frames=(0, 60))
-    # Different molecules at one place of a filament have like z. Noise would show no such thing.
+    # There is no truth. But different molecules at one place have like z, which noise would not.
     pairs = KDTree(locs[["y", "x"]]).query_pairs(1.0, output_type="ndarray")
     pairs = pairs[np.ptp(locs["frame"].to_numpy()[pairs], axis=1) > 20]
     assert len(pairs) > 100

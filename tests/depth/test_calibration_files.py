@@ -9,7 +9,6 @@ from click.testing import CliRunner
 from depth_scenes import molecules
 
 import napari_psfit as psfit
-from napari_psfit.analysis.astigmatism import add_z
 from napari_psfit.cli import main
 from napari_psfit.simulate import SAMPLE_CAMERA
 from napari_psfit.simulate_3d import astigmatic_spots, record_ipalm
@@ -43,7 +42,8 @@ def test_a_file_gives_the_same_calibration_and_plot(calibration, tmp_path):
 def test_version_1_files_keep_their_meaning():
     z = [-250.0, 0, 120]
     widths = astigmatic_spots(pd.DataFrame({"z_nm": z}))
-    assert add_z(widths, DATA / "astigmatism-1.yaml")["z_nm"].tolist() == pytest.approx(z, abs=3)
+    locs = psfit.add_z(widths, DATA / "astigmatism-1.yaml")
+    assert locs["z_nm"].tolist() == pytest.approx(z, abs=3)
     truth = molecules(1, photons=50_000)[:3].assign(z_nm=z)
     locs = psfit.localize_ipalm(record_ipalm(truth, 1), DATA / "ipalm-1.yaml", camera=SAMPLE_CAMERA)
     assert sorted(locs["z_nm"]) == pytest.approx(z, abs=3)

@@ -81,4 +81,5 @@ def fit_boxes(
     is_good = (fits["status"] == Status.OK) & (fits["photons"] > 5 * fits["photons_err"])
     is_good &= np.hypot(fits["y"] - box // 2, fits["x"] - box // 2) < box / 4
     fits[["y", "x"]] += beads[bead] - box // 2
-    return fits.assign(bead=bead, frame=frame).loc[is_good.to_numpy(bool)]
+    good: pd.DataFrame = fits.assign(bead=bead, frame=frame)[is_good]
+    return good
