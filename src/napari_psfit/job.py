@@ -202,7 +202,7 @@ class Job:
 
 
 def _as_table(parts: list[Columns]) -> pd.DataFrame:
-    columns = {
+    columns: Columns = {
         name: np.concatenate([part[name] for part in parts], dtype=_wide(values))
         for name, values in parts[0].items()
     }

@@ -22,4 +22,4 @@ class Slopes:
         """At these places in the whole frame."""
         rows, columns = self.blocks.shape
         row, column = np.clip(y // BLOCK, 0, rows - 1), np.clip(x // BLOCK, 0, columns - 1)
-        return self.blocks[row.astype(np.intp), column.astype(np.intp)]
+        return np.asarray(self.blocks[row.astype(np.intp), column.astype(np.intp)])

@@ -71,7 +71,9 @@ class Detector:
         """The spots in `frames`, from `as_counts`, that stand `threshold` deviations out."""
         rows, gappy = self._scan(frames, self._offset, self._gain, threshold)
         if gappy.any():
-            parts = [self._scan_around_gaps(frames, n, threshold) for n in np.flatnonzero(gappy)]
+            parts = [
+                self._scan_around_gaps(frames, int(n), threshold) for n in np.flatnonzero(gappy)
+            ]
             rows = np.concatenate([rows[:, ~gappy[rows[0].astype(np.intp)]], *parts], axis=1)
             rows = rows[:, np.argsort(rows[0], kind="stable")]
         frame, y, x = rows[:3].astype(np.intp)
@@ -87,7 +89,7 @@ class Detector:
 
     def variance(self, level: Floats) -> Floats:
         """Of the response, where the frame holds `level` photons a pixel."""
-        return self._shot * np.maximum(level, 0) + self._read
+        return np.asarray(self._shot * np.maximum(level, 0) + self._read)
 
     def _scan(
         self, frames: NDArray[Any], offset: Floats, gain: Floats, threshold: float
@@ -133,7 +135,9 @@ def as_counts(frames: NDArray[Any]) -> NDArray[Any]:
     """`frames` in one of the two forms that the kernels are compiled for."""
     fits_16_bits = frames.dtype.kind in "ub" and frames.dtype.itemsize <= 2
     with np.errstate(over="ignore"):
-        counts = np.require(frames, np.uint16 if fits_16_bits else np.float32, "CAE").view()
+        counts = np.require(
+            frames, np.uint16 if fits_16_bits else np.float32, ("C", "A", "E")
+        ).view()
     counts.flags.writeable = False
     return counts
 

@@ -49,7 +49,7 @@ class Frames:
 
         def boxes(images: NDArray[Any], which: Indices) -> NDArray[Any]:
             out = np.empty((len(which), box, box), images.dtype)
-            _copy_boxes(images, *(np.require(v, np.intp, "CW") for v in (which, top, left)), out)
+            _copy_boxes(images, np.stack([which, top, left], axis=1, dtype=np.intp), out)
             return out
 
         def cut_map(values: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -63,13 +63,11 @@ class Frames:
 
 
 @kernel
-def _copy_boxes(
-    images: NDArray[Any], frame: Indices, top: Indices, left: Indices, out: NDArray[Any]
-) -> None:
+def _copy_boxes(images: NDArray[Any], corners: Indices, out: NDArray[Any]) -> None:
     count, box, _ = out.shape
     for n in range(count):
         # Unsigned, so that Numba need not look out for negative indices.
-        which, y, x = np.uintp(frame[n]), np.uintp(top[n]), np.uintp(left[n])
+        which, y, x = np.uintp(corners[n, 0]), np.uintp(corners[n, 1]), np.uintp(corners[n, 2])
         for i in range(np.uintp(box)):
             for j in range(np.uintp(box)):
                 out[n, i, j] = images[which, y + i, x + j]

@@ -93,4 +93,4 @@ def _checked_rois(rois: ArrayLike) -> NDArray[Any]:
         )
     with np.errstate(over="ignore"):
         photons = np.ascontiguousarray(values, np.float32)
-    return np.where(rois.mask, np.float32("nan"), photons) if np.ma.isMaskedArray(rois) else photons  # type: ignore[union-attr]
+    return np.where(rois.mask, np.float32("nan"), photons) if np.ma.isMaskedArray(rois) else photons

@@ -15,7 +15,7 @@ Columns = dict[str, NDArray[Any]]
 _ANY_ANGLE = np.pi / 2 / np.sqrt(12)  # standard deviation of an angle of which nothing is known
 
 
-def emitter_columns(emitters: NDArray[np.float32], angle: float, *, own_angle: bool) -> Columns:
+def emitter_columns(emitters: NDArray[Any], angle: float, *, own_angle: bool) -> Columns:
     """Positions, photons and widths with their errors, from rows of `groups.EMITTER_COLUMNS`.
 
     The widths lie along `angle`, the group model's, or with `own_angle` along each emitter's own

@@ -102,7 +102,7 @@ class Solver:
         rest = fewer.part(wins)
         rest.emitters[..., STATE] = OPEN
         emitters[members[rest.present]] = rest.emitters[rest.present]
-        return rows[wins]
+        return np.asarray(rows[wins])
 
     def _try_more(
         self, emitters: Emitters, windows: Windows, base: Trial, allowed: Mask, draw: int

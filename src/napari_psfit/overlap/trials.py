@@ -98,7 +98,8 @@ class Fitter:
 
     def variance(self, background: NDArray[Any]) -> NDArray[np.float64]:
         """Of a typical pixel."""
-        return self.frames.sensor.excess * np.maximum(background, 1e-3) + self._read_variance
+        shot = self.frames.sensor.excess * np.maximum(background, 1e-3)
+        return np.asarray(shot + self._read_variance)
 
     @cached_property
     def _read_variance(self) -> float:

@@ -85,7 +85,7 @@ class SpotSample:
         if_round = psf if keep_sigma else replace(psf, sigma=sigma)
         if is_astigmatic or are_long_molecules(fit.fitter, fit.emitters, if_round):
             noise = fit.emitters[:, VARIANCES + STRETCH] + fit.emitters[:, VARIANCES + SHEAR]
-            stretch = np.sqrt(max(np.mean(fit.stretch**2 - noise), (0.05 * psf.sigma) ** 2))
+            stretch = np.sqrt(max(float(np.mean(fit.stretch**2 - noise)), (0.05 * psf.sigma) ** 2))
             misfit = REAL_MISFIT / 3 if misfit is None else max(misfit, _LEAST_MISFIT)
             psf = replace(psf, stretch=float(stretch), misfit=misfit)
             return _with_sizes(psf, fit.emitters, keep_sigma)

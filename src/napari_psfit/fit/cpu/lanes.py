@@ -20,7 +20,8 @@ from typing import Any, TypeAlias
 import llvmlite.binding
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Lanes: TypeAlias = Any
@@ -42,13 +43,13 @@ _FLOATS, _INTS, _MASKS = (ir.VectorType(element, WIDTH) for element in (_F32, _I
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):
     def __init__(self, scalar: Any) -> None:
         self.scalar = scalar
         super().__init__(f"Lanes({scalar})")
 
 
-class _ScratchType(types.Type):  # type: ignore[misc]
+class _ScratchType(types.Type):
     def __init__(self) -> None:
         super().__init__("Scratch")
 
