@@ -95,6 +95,7 @@ class Machine:
         cupy = SimpleNamespace(
             cuda=cuda,
             empty=self.empty,
+            ndarray=ndarray,  # SciPy asks any loaded CuPy for it
             RawKernel=bound(RawKernel),
             ElementwiseKernel=bound(ElementwiseKernel),
             get_default_memory_pool=lambda: MemoryPool(),

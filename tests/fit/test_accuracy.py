@@ -1,7 +1,5 @@
 """The hybrid fit against known truth and SciPy, on every back end."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from fit_truth import CASES, accuracy, cramer_rao, scipy_optimum
@@ -12,14 +10,9 @@ from napari_psfit.simulate import simulate_rois, spot_images
 from napari_psfit.table import ERRORS, PARAMETERS
 
 
-@cache
-def case(name):
-    return simulate_rois(20_000, **CASES[name])
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_fits_reach_the_cramer_rao_bound(name, device):
-    rois, truth = case(name)
+    rois, truth = simulate_rois(20_000, **CASES[name])
     fits = fit_rois(rois, device=device)
     ratio, lost, coverage = accuracy(fits, truth, 11)
     assert ratio <= (1.09 if name == "dim" else 1.02)

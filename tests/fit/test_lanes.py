@@ -6,12 +6,15 @@ import sys
 
 import numba
 import numpy as np
+import pandas as pd
 from scipy import stats
 
+from napari_psfit import localize
 from napari_psfit.fit.cpu.lanes import WIDTH, gather, lane_numbers, load, store
 from napari_psfit.fit.cpu.particles import random_pair
 from napari_psfit.fit.cpu.special import bell, log, normal
 from napari_psfit.fit.rois import spot_keys
+from napari_psfit.simulate import SAMPLE_CAMERA, sample_movie
 
 
 def test_special_functions_are_good_to_float32():
@@ -59,10 +62,7 @@ def test_a_cpu_with_narrow_registers_gives_the_same_table(tmp_path):
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     subprocess.run([sys.executable, "-c", code, tmp_path / "x.csv"], env=environment, check=True)
 
-    from napari_psfit import localize
-    from napari_psfit.simulate import SAMPLE_CAMERA, sample_movie
-
     here = localize(sample_movie(8)[0], camera=SAMPLE_CAMERA, device="cpu")
-    there = np.genfromtxt(tmp_path / "x.csv", delimiter=",", names=True)
+    there = pd.read_csv(tmp_path / "x.csv")
     assert len(here) > 100
     np.testing.assert_allclose(there["x"], here["x"], atol=0.02)
