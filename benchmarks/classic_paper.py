@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from numba import njit
 from scipy.stats import jarque_bera
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -53,15 +54,13 @@ def new_plot(columns=1):
 # The block test
 
 
-def minstd(states):
-    product = states.astype(np.uint64) * np.uint64(16807)
-    total = (product.astype(np.uint32) & MODULUS) + (product >> 31).astype(np.uint32)
-    return (total & MODULUS) + (total >> 31)
-
-
-def minstd_as_printed(states):
-    """The paper's figure 4, whose product overflows 32 bits."""
-    return states * np.uint32(16807) % np.uint32(MODULUS)
+@njit
+def minstd(state, overflows):
+    """With `overflows`, as in the paper's figure 4, whose product has only 32 bits."""
+    product = np.uint64(state) * np.uint64(16807)
+    product = np.uint64(np.uint32(product)) if overflows else product
+    folded = np.uint32((product & np.uint64(MODULUS)) + (product >> np.uint64(31)))
+    return np.uint32(folded - MODULUS) if folded >= MODULUS else folded
 
 
 def tausworthe_seeds(seed):
@@ -69,32 +68,33 @@ def tausworthe_seeds(seed):
     return ((np.uint32(seed) * table[:, 1] + table[:, 2]) ^ table[:, 0]) >> 1
 
 
-def serial_seeds(step, seed):
-    state, seeds = np.array([seed % (MODULUS - 1) + 1], np.uint32), []
-    for _ in range(STREAMS):
-        seeds.append(state := step(state))
-    return np.concatenate(seeds)
+def minstd_seeds(seed):
+    return [seed * pow(16807, stream + 1, MODULUS) % MODULUS for stream in range(STREAMS)]
 
 
-def block_sums(step, states, samples):
-    """(samples, sets), each the sum of a group of values from every stream of a set."""
-    sums = np.zeros((samples, len(states)))
-    for sample in range(samples * GROUP):
-        states = step(states)
-        sums[sample // GROUP] += states.sum(axis=1, dtype=np.uint64)
-    return sums / 2**31
+@njit
+def block_sums(overflows, states, samples):
+    """Each sample is the sum of a group of values from every stream."""
+    sums = np.zeros(samples)
+    for draw in range(samples * GROUP):
+        for stream in range(STREAMS):
+            states[stream] = minstd(states[stream], overflows)
+        sums[draw // GROUP] += states.sum() / 2**31
+    return sums
 
 
 def block_test(sets, samples):
     keys = spot_keys(0, np.arange(sets)).tolist()
-    for name, paper, step, seeds in [
-        ("Tausworthe seeds MINSTD", "94%", minstd, tausworthe_seeds),
-        ("MINSTD seeds MINSTD", "4%", minstd, lambda key: serial_seeds(minstd, key)),
-        ("Tausworthe seeds the MINSTD as printed", "", minstd_as_printed, tausworthe_seeds),
+    for name, paper, overflows, seeds in [
+        ("Tausworthe seeds MINSTD", "94%", False, tausworthe_seeds),
+        ("MINSTD seeds MINSTD", "4%", False, minstd_seeds),
+        ("Tausworthe seeds the MINSTD as printed", "", True, tausworthe_seeds),
     ]:
-        sums = block_sums(step, np.array([seeds(key) for key in keys]), samples)
-        passed = np.mean(jarque_bera(sums, axis=0).statistic < JARQUE_BERA_LIMIT)
-        variance = np.mean(sums.var(axis=0)) / (STREAMS * GROUP / 12)
+        sums = np.array(
+            [block_sums(overflows, np.array(seeds(key), np.uint32), samples) for key in keys]
+        )
+        passed = np.mean(jarque_bera(sums, axis=1).statistic < JARQUE_BERA_LIMIT)
+        variance = np.mean(sums.var(axis=1)) / (STREAMS * GROUP / 12)
         row(f"Block test: {name}", paper, f"{passed:.0%} pass, variance {variance:.2f} × ideal")
 
 
@@ -171,7 +171,7 @@ def plot_uncertainty(gaps, covered, lm_covered):
     right.axhline(68.3, color="k", linestyle=":", label="one standard error")
     right.set(xlabel="iterations", ylabel="fits that cover the true x (%)", ylim=(0, 100))
     left.legend()
-    right.legend()
+    right.legend(ncols=2)
     return figure
 
 
@@ -254,7 +254,7 @@ def main():
     print("| Experiment | Paper | Here |\n|---|---|---|")
     block_test(*((20, 1000) if quick else (100, 20_000)))
     convergence(200 if quick else 5000, folder)
-    failures(200 if quick else 5000)
+    failures(100 if quick else 2000)
     repeatability(2000 if quick else 100_000)
     timing((10, 100, 300) if quick else (10, 100, 1000, 10_000), folder)
 

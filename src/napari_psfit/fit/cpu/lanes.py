@@ -43,13 +43,13 @@ _FLOATS, _INTS, _MASKS = (ir.VectorType(element, WIDTH) for element in (_F32, _I
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-class _LanesType(types.Type):
+class _LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, scalar: Any) -> None:
         self.scalar = scalar
         super().__init__(f"Lanes({scalar})")
 
 
-class _ScratchType(types.Type):
+class _ScratchType(types.Type):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__("Scratch")
 
