@@ -25,15 +25,18 @@ from napari_psfit.overlap.state import Emitters
 from napari_psfit.overlap.trials import Fitter
 from napari_psfit.overlap.windows import list_nearby
 from napari_psfit.psf import Psf
-from napari_psfit.settings import Settings
+from napari_psfit.settings import DEFAULT_THRESHOLD, Settings
 from napari_psfit.slopes import Slopes
 from napari_psfit.table import ERRORS
 
 REASONS = (*STATUS_NAMES, "too_narrow", "too_wide", "duplicate", "outside_frame", "not_needed")
 TOO_NARROW, TOO_WIDE, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NAMES), len(REASONS))
 
-NARROWEST = 0.45  # of the PSF's width: less is a hot pixel or a cosmic ray
-WIDEST = 1.8
+# Of the PSF's width:
+NARROWEST = 0.45  # less is a hot pixel or a cosmic ray
+WIDE = 1.4  # more must fit well
+WIDEST = 1.8  # in a joint fit
+
 HARMLESS = 0.25  # of its error: how far a sloping background may pull a spot
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
 
@@ -57,6 +60,9 @@ class Finder:
             fits["status"][_duplicates(frames, fits)] = DUPLICATE
         narrow = fits["sigma_y"] + fits["sigma_x"] < 2 * NARROWEST * self.psf.sigma
         fits["status"][narrow & (fits["status"] == Status.OK)] = TOO_NARROW
+        if self.settings.method == "hybrid" and (self.settings.max_emitters > 1 or self.slopes):
+            is_patch = self._is_background(fits, self.fitter(frames, devices))
+            fits["status"][is_patch & (fits["status"] == Status.OK)] = TOO_WIDE
         return fits
 
     def fit_singly(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
@@ -81,7 +87,12 @@ class Finder:
         fitter = self.fitter(frames, devices)
         emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
         solver = Solver(
-            fitter, self.settings.max_emitters, self.settings.threshold, self.psf, self.slopes
+            fitter,
+            self.settings.max_emitters,
+            self.settings.threshold or DEFAULT_THRESHOLD,
+            self.psf,
+            self.slopes,
+            len(peaks),
         )
         return solver.solve(emitters)
 
@@ -89,6 +100,16 @@ class Finder:
         window = self._window(frames)
         model = self.psf.group_model(self.angle, self.slopes.steep if self.slopes else 0.0)
         return Fitter(frames, window, model, partial(devices.run, inline=True))
+
+    def _is_background(self, fits: Columns, fitter: Fitter) -> NDArray[np.bool_]:
+        """Both wider than a molecule and a poor fit, as a piece of a cell's edge is."""
+        usual = WIDE * self.psf.sigma + self.psf.spread + 2 * self.psf.stretch
+        rows = np.flatnonzero(np.maximum(fits["sigma_y"], fits["sigma_x"]) > usual)
+        power = fitter.power(fits["photons"][rows].astype(float), fits["background"][rows])
+        expected = 1 + max(self.psf.misfit, 0.01) * power / fitter.box**2
+        poor = np.zeros(len(fits["chi2"]), bool)
+        poor[rows] = fits["chi2"][rows] > expected + 3.5 * np.sqrt(2) / self.box
+        return poor
 
     def _window(self, frames: Frames) -> int:
         """The side of a joint fit's ROI."""

@@ -69,6 +69,7 @@ class Job:
         )
         if calibration:
             calibration.check_pixel_size(self.survey.camera.pixel_size_nm)
+        self.threshold = settings.threshold or self.survey.threshold
         self.angle: float | None = calibration.angle if calibration else None
         if self.angle is not None:
             settings = replace(settings, model="rotated" if self.angle else "elliptical")
@@ -127,7 +128,8 @@ class Job:
             "camera": describe_camera(survey.camera),
             "psf_sigma": survey.psf_sigma,
             "box": survey.box,
-            "estimated": list(survey.estimated),
+            "threshold": self.threshold,
+            "estimated": [*survey.estimated, *["threshold"] * (self.settings.threshold is None)],
             "notes": list(survey.notes),
             "rejected": dict(sorted(rejected.items())),
             "history": [],
@@ -139,7 +141,7 @@ class Job:
         counts = as_counts(self.movie.read(span.start, span.stop)[:, self._rows, self._columns])
         origin = span.start, self._rows.start, self._columns.start
         frames = Frames(counts, self._sensor, origin, self.settings.seed)
-        return frames, self._detector.find(counts, self.settings.threshold)
+        return frames, self._detector.find(counts, self.threshold)
 
     @cached_property
     def _detector(self) -> Detector:
@@ -201,6 +203,18 @@ class Job:
         return (y >= top) & (y < bottom) & (x >= left) & (x < right)
 
 
+def doubts_of_table(locs: pd.DataFrame) -> list[str]:
+    """A sentence for the user if most of a run's fits failed."""
+    harmless = ("not_needed", "duplicate", "outside_z_range")
+    failed = {why: n for why, n in locs.attrs["rejected"].items() if why not in harmless}
+    if sum(failed.values()) <= max(len(locs), 20):
+        return []
+    return [
+        f"{sum(failed.values()):,} fits were rejected, most as {max(failed, key=failed.__getitem__)}, "
+        f"and {len(locs):,} kept: check the camera, psf_sigma (a standard deviation) and box."
+    ]
+
+
 def _as_table(parts: list[Columns]) -> pd.DataFrame:
     columns: Columns = {
         name: np.concatenate([part[name] for part in parts], dtype=_wide(values))
@@ -243,9 +257,9 @@ def _calibration_of(settings: Settings) -> Any:
     calibration = as_calibration(settings.z_calibration, AstigmaticCalibration)
     if settings.model == "round":
         raise PsfitError("z comes from a spot's two widths: leave out model='round'.")
-    if settings.method == "classic" and calibration.angle:
+    if settings.method == "classic":
         raise PsfitError(
-            "This calibration's astigmatism is turned against the pixels, which the classic "
-            "method cannot fit: use method='hybrid'."
+            "A z calibration is of the hybrid method's widths, which differ from the classic "
+            "method's: use method='hybrid'."
         )
     return calibration

@@ -12,7 +12,7 @@ import pandas as pd
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitWarning
 from napari_psfit.io.movies import as_movie
-from napari_psfit.job import Job
+from napari_psfit.job import Job, doubts_of_table
 from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, Classic, Settings
 
 _log = logging.getLogger("napari_psfit")
@@ -111,10 +111,12 @@ def localize(
         threads=threads,
     )
     job = Job(as_movie(movie, index), settings)
-    if {"offset", "photons_per_adu"} & set(job.survey.estimated):
-        _log.warning("\n".join(job.survey.notes))
-    elif job.survey.notes:
-        _log.info("\n".join(job.survey.notes))
+    if notes := [note for note in job.survey.notes if note not in job.survey.doubts]:
+        is_news = {"offset", "photons_per_adu"} & set(job.survey.estimated)
+        _log.log(logging.WARNING if is_news else logging.INFO, "\n".join(notes))
     for doubt in job.survey.doubts:
         warnings.warn(doubt, PsfitWarning, stacklevel=2)
-    return job.table(job.chunks(client))
+    locs = job.table(job.chunks(client))
+    for doubt in doubts_of_table(locs):
+        warnings.warn(doubt, PsfitWarning, stacklevel=2)
+    return locs

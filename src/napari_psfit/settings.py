@@ -61,7 +61,7 @@ class Settings:
     camera: Camera = field(default_factory=Camera)
     box: int | None = None
     psf_sigma: float | None = None
-    threshold: float = DEFAULT_THRESHOLD
+    threshold: float | None = DEFAULT_THRESHOLD
     frames: tuple[int, int | None] | None = None  # start, stop
     region: tuple[int, int, int, int] | None = None  # y_start, y_stop, x_start, x_stop
     model: str = "elliptical"
@@ -87,7 +87,6 @@ class Settings:
             )
         _store(
             self,
-            threshold=check_number("threshold", self.threshold, 0, above=True),
             frames=_checked_frames(self.frames),
             region=_checked_region(self.region),
             max_emitters=check_integer("max_emitters", self.max_emitters, 1, MAX_EMITTERS),
@@ -95,6 +94,8 @@ class Settings:
         )
         if self.box is not None:
             _store(self, box=check_box(self.box))
+        if self.threshold is not None:
+            _store(self, threshold=check_number("threshold", self.threshold, 0, above=True))
         if self.psf_sigma is not None:
             _store(self, psf_sigma=check_number("psf_sigma", self.psf_sigma, 0.5, 5))
         if self.threads is not None:

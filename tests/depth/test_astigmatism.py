@@ -117,6 +117,7 @@ ROUND = bead_truth().assign(sigma_x=lambda t: 1.3 * np.hypot(1, t["z_nm"] / 400)
         "tiny",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*under 12 pixels")
 def test_an_unusable_stack_is_refused_with_the_reason(beads, stack, reason):
     with pytest.raises(psfit.PsfitError, match=reason):
         psfit.calibrate_astigmatism(stack(beads), z_step_nm=10)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from napari_psfit import PsfitError, fit_rois
+from napari_psfit import PsfitError, PsfitWarning, fit_rois
 from napari_psfit.simulate import simulate_rois
 from napari_psfit.table import FIT_COLUMNS
 
@@ -31,7 +31,7 @@ def test_the_seed_moves_the_swarm_but_not_the_optimum():
 def test_hopeless_rois_say_why_and_stay_finite(model, device):
     hot = np.full((11, 11), 10.0)
     hot[5, 5] = 5000
-    flat = [np.full((11, 11), value) for value in (0, 7, -5, np.nan, np.inf, 1e35)]
+    flat = [np.full((11, 11), value) for value in (0, 7, 0.01, np.nan, np.inf, 1e35)]
     fits = fit_rois([*flat, hot, ROIS[0]], model=model, device=device)
     assert list(fits["status"][:6]) == ["no_spot"] * 3 + ["no_data"] * 3
     assert fits["status"][6] != "ok"
@@ -54,7 +54,8 @@ def test_missing_pixels_are_left_out_and_widen_the_errors(missing):
 
 
 def test_negative_pixels_do_not_break_a_fit():
-    fits = fit_rois(ROIS - 12)
+    with pytest.warns(PsfitWarning, match="negative"):
+        fits = fit_rois(ROIS - 12)
     assert (fits["status"] == "ok").all()
     assert (fits["x"] - TRUTH["x"]).abs().max() < 0.2
 

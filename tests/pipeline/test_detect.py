@@ -7,7 +7,7 @@ from scenes import EMCCD, SCMOS, lone_spots, uneven_backgrounds
 from scipy import ndimage
 from skimage.feature import peak_local_max
 
-from napari_psfit import localize
+from napari_psfit import detect, localize
 from napari_psfit.camera import Sensor
 from napari_psfit.detect import Detector, as_counts
 from napari_psfit.simulate import record, simulate_movie
@@ -17,8 +17,9 @@ BACKGROUNDS = uneven_backgrounds(100, 140)
 
 @pytest.mark.parametrize("shape", [(37, 150), (70, 9), (5, 64)])
 @pytest.mark.parametrize("sigma", [0.8, 2.0])
-def test_peaks_are_those_of_scikit_image(shape, sigma):
+def test_peaks_are_those_of_scikit_image(shape, sigma, monkeypatch):
     """Impulse responses give the exact noise of the filter at every pixel, edges included."""
+    monkeypatch.setattr(detect, "_RIDGE", np.inf)  # the plain filter, without the test for edges
     detector = Detector(Sensor(read_variance=100.0**2, excess=0.0), sigma, shape)
     side = 2 * detector.reach + 1
 
@@ -78,3 +79,31 @@ def test_hot_pixels_are_not_molecules(frames):
         movie[:, 20 * number, 20::40] += height
     locs = localize(movie, camera=SCMOS)
     assert len(locs) == len(errors(locs, truth)) == len(truth)
+
+
+def sharp_cell(step):
+    y, x = np.mgrid[:100, :140]
+    return 30 + step * ndimage.gaussian_filter((np.hypot(y - 50, x - 70) < 35) * 1.0, 1.5)
+
+
+def test_a_sharp_edge_that_lights_up_late_is_no_row_of_molecules():
+    light = np.where(np.arange(100)[:, None, None] > 90, sharp_cell(470), 30)
+    movie = record(light, SCMOS, np.random.default_rng(0))
+    assert len(localize(movie, camera=SCMOS)) < movie.size / 1e6
+
+
+def test_molecules_on_a_bright_patch_are_kept():
+    shape, truth = lone_spots(100)
+    on_patch = truth[np.hypot(truth["y"] - 50, truth["x"] - 70) < 25]
+    locs = localize(simulate_movie(truth, shape, background=BACKGROUNDS["bump"]))
+    assert len(errors(locs, on_patch)) > 0.75 * len(on_patch)
+
+
+def test_the_threshold_comes_down_only_for_a_movie_of_dim_spots():
+    shape, truth = lone_spots(30, photons=300)
+    dim = simulate_movie(truth, shape, background=110)
+    auto, fixed = localize(dim, threshold=None), localize(dim, threshold=5)
+    assert (auto.attrs["threshold"], fixed.attrs["threshold"]) == (4, 5)
+    assert len(errors(auto, truth)) > 1.3 * len(errors(fixed, truth))
+    assert len(auto) - len(errors(auto, truth, 2.5)) < 0.04 * len(auto)
+    assert localize(simulate_movie(truth, shape), threshold=None).attrs["threshold"] == 5

@@ -211,3 +211,18 @@ def test_a_wrong_setting_is_named(options, words):
 def test_what_is_no_movie_is_refused(movie, words):
     with pytest.raises(psfit.PsfitError, match=words):
         psfit.localize(movie)
+
+
+def test_frames_thinner_than_a_window_are_fitted():
+    truth = TRUTH[:4].assign(y=2.2, x=[20, 23.5, 90, 150], photons=3000.0)
+    movie = simulate_movie(truth, (1, 5, 200))
+    assert_all_found(psfit.localize(movie, camera=SCMOS), truth)
+    with pytest.warns(psfit.PsfitWarning, match="under 12 pixels"):
+        psfit.localize(movie)
+
+
+def test_likely_mistakes_get_a_warning():
+    with pytest.warns(psfit.PsfitWarning, match="most as too_narrow"):
+        psfit.localize(MOVIE, psf_sigma=2.355 * 1.3)
+    with pytest.warns(psfit.PsfitWarning, match="in nanometres"):
+        psfit.localize(MOVIE, camera=psfit.Camera(pixel_size_nm=0.108))

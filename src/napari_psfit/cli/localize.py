@@ -196,14 +196,17 @@ class _Batch:
             check_finished(output, self.settings, digests)
             return self._skip(path, f"{output} is finished")
 
-        from napari_psfit.job import Job  # only now, so that skipping loads no compiler
+        from napari_psfit.job import (  # only now, so that skipping loads no compiler
+            Job,
+            doubts_of_table,
+        )
 
         job = Job(movie, self.settings)
         for note in job.survey.notes:
-            tell(f"{path.name}: {note}")
-        for doubt in job.survey.doubts:
-            tell(f"Warning: {path.name}: {doubt}")
+            tell(f"{'Warning: ' * (note in job.survey.doubts)}{path.name}: {note}")
         table = job.table(self._with_progress(job, path.name))
+        for doubt in doubts_of_table(table):
+            tell(f"Warning: {path.name}: {doubt}")
         table.attrs["fingerprint"] = digests
         check_output(output, overwrite=self.overwrite)  # another run may have got there first
         write_localizations(table, output)

@@ -18,6 +18,11 @@ Floats = NDArray[np.float32]
 
 _BLUR_REACH = 2.4  # in PSF widths
 _MEAN_REACH = 3.6
+_NARROWEST = (
+    1.0  # pixels; dim spots look narrower than they are, and too wide a filter costs little
+)
+_RIDGE = 2.3  # noise deviations; chance hardly reaches it
+_RIDGE_SHARE = 0.6  # of a peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +45,15 @@ class Detector:
     """The filter for one camera, PSF width and frame shape."""
 
     def __init__(self, sensor: Sensor, sigma: float, shape: tuple[int, ...]) -> None:
+        sigma = max(sigma, _NARROWEST)
         half = max(2, round(_BLUR_REACH * sigma))
         taps = np.exp(-0.5 * np.arange(-half, half + 1) ** 2 / (sigma**2 + 1 / 12))
         self.taps = (taps / taps.sum()).astype(np.float32)
-        self.reach = max(half + 1, round(_MEAN_REACH * sigma))
-        self._bias: Floats | None = None
+        self.reach = max(5, round(_MEAN_REACH * sigma))
+        turns = np.arange(8) * np.pi / 8
+        arms = (self.reach - 1) * np.stack([np.sin(turns), np.cos(turns)], axis=1)
+        self._arms = np.rint(arms).astype(np.intp)
+        self.bias: Floats | None = None
         self._offset, self._gain = (_as_rows(v, shape[1]) for v in (sensor.offset, sensor.gain))
 
         blur = np.pad(self.taps.astype(float), self.reach - half)
@@ -54,6 +63,7 @@ class Detector:
         self._least = float(self._shot.min()), float(self._read.min())
         weights = np.outer(blur, blur) - np.outer(mean, mean)
         self._per_photon = float(np.sum(weights * np.outer(blur, blur)))
+        self._doubt = sensor.excess**2 * float(np.sum(weights**2)) / len(mean) ** 2
         # Third over second cumulant of filtered shot noise. The 1.5 is that of an EM register,
         # which an estimated gain can hide.
         self._skew = 1.5 * sensor.excess * float(np.sum(weights**3) / np.sum(weights**2))
@@ -64,7 +74,7 @@ class Detector:
         `bias` is that response over its `variance`, so that it fades as the background bleaches.
         """
         biased = copy.copy(self)
-        biased._bias = bias
+        biased.bias = bias
         return biased
 
     def find(self, frames: NDArray[Any], threshold: float) -> Peaks:
@@ -82,10 +92,19 @@ class Detector:
         # Cornish and Fisher's first term: few photons have a longer tail than a normal law.
         limit = threshold * np.sqrt(variance)
         limit += max(threshold**2 - 1, 0.1) / 6 * self._skew * np.maximum(shot / variance, 0.01)
+        # And Student's: the variance is itself estimated, from the mean of a few noisy pixels.
+        limit *= 1 + (threshold**2 + 1) / 8 * np.minimum(self._doubt / variance, 0.02)
         limit += 1e-5 * rows[4]  # float32's rounding of a flat, bright frame
-        if self._bias is not None:
-            limit += self._bias[y, x] * variance
-        return Peaks(frame, y, x, response / self._per_photon).part(response > limit)
+        # Along a cell's edge the response goes on, and noise makes peaks on top of it.
+        ridge = rows[5] * (rows[5] > _RIDGE * np.sqrt(variance))
+        floor = ridge if self.bias is None else np.maximum(ridge, self.bias[y, x] * variance)
+        is_spot = (response > limit + floor) & (ridge < _RIDGE_SHARE * response)
+        return Peaks(frame, y, x, response / self._per_photon).part(is_spot)
+
+    def count_on_level_ground(self, frames: NDArray[Any], threshold: float) -> int:
+        """How many spots `find` finds where the background's shape has no part in it."""
+        peaks = self.find(frames, threshold)
+        return len(peaks) if self.bias is None else int(np.sum(self.bias[peaks.y, peaks.x] == 0))
 
     def variance(self, level: Floats) -> Floats:
         """Of the response, where the frame holds `level` photons a pixel."""
@@ -94,12 +113,12 @@ class Detector:
     def _scan(
         self, frames: NDArray[Any], offset: Floats, gain: Floats, threshold: float
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        least = [threshold**2 * value for value in self._least]
+        least = threshold**2 * self._least[0], threshold**2 * self._least[1]
         found, gappy = frames.size // 128 + 64, np.zeros(len(frames), bool)
         while True:
-            rows = np.empty((found, 5))
+            rows = np.empty((found, 6))
             found = scan(
-                frames, offset, gain, self.taps, self.reach, least[0], least[1], rows, gappy
+                frames, offset, gain, self.taps, self.reach, self._arms, least, rows, gappy
             )
             if found <= len(rows):
                 return rows[:found].T, gappy

@@ -10,6 +10,7 @@ from napari_psfit.fit.cpu.pixels import MAX_PHOTONS
 from napari_psfit.jit import kernel, step
 
 Floats = NDArray[np.float32]
+Indices = NDArray[np.intp]
 
 _LONGEST_BRIDGE = 3  # missing pixels in a row that are filled from their neighbours
 
@@ -46,7 +47,7 @@ def convert_row(counts: NDArray[Any], offset: Floats, gain: Floats, photons: Flo
 
 @step
 def filter_row(
-    ring: Floats, rows: NDArray[np.intp], taps: Floats, width: int,
+    ring: Floats, rows: Indices, taps: Floats, width: int,
     lines: Floats, response: Floats, level: Floats,
 ) -> None:  # fmt: skip
     """One row of the blurred frame less its local mean, and of that mean.
@@ -94,68 +95,81 @@ def add_four(sums: Any, weight: np.float32, values: Floats, start: int) -> Any:
 @step
 def is_peak(responses: Floats, y: int, x: int, height: int, width: int) -> bool:
     """Whether none of the eight neighbours is higher. Of equal ones, the first is the peak."""
-    value = responses[y & 3, x]
+    wrap = len(responses) - 1
+    value = responses[y & wrap, x]
     for row in range(max(y - 1, 0), min(y + 2, height)):
         for column in range(max(x - 1, 0), min(x + 2, width)):
-            other = responses[row & 3, column]
+            other = responses[row & wrap, column]
             if other > value or (other == value and (row < y or (row == y and column < x))):
                 return False
     return True
 
 
+@step
+def ridge_at(responses: Floats, arms: Indices, y: int, x: int, height: int, width: int) -> float:
+    """The highest mean response at the two ends of any of `arms`: low for a spot, not an edge."""
+    wrap, highest = len(responses) - 1, 0.0
+    for arm in range(len(arms)):
+        total, lowest, ends = 0.0, np.inf, 0
+        for side in range(-1, 2, 2):
+            row, column = y + side * arms[arm, 0], x + side * arms[arm, 1]
+            if 0 <= row < height and 0 <= column < width:
+                value = responses[row & wrap, column]
+                total, lowest, ends = total + value, min(lowest, value), ends + 1
+        highest = max(highest, min(total / max(ends, 1), 3 * lowest))  # one neighbour is no ridge
+    return highest
+
+
 @kernel
 def scan(
-    frames: NDArray[Any], offset: Floats, gain: Floats, taps: Floats, reach: int,
-    least_shot: float, least_read: float, peaks: NDArray[np.float64], gappy: NDArray[np.bool_],
+    frames: NDArray[Any], offset: Floats, gain: Floats, taps: Floats, reach: int, arms: Indices,
+    least: tuple[float, float], peaks: NDArray[np.float64], gappy: NDArray[np.bool_],
 ) -> int:  # fmt: skip
-    """Find the local maxima whose squared response exceeds ``least_shot * level + least_read``.
+    """Find the local maxima whose squared response exceeds ``least[0] * level + least[1]``.
 
-    Each is a row of `peaks`: frame, y, x, response, level. Returns how many there are, even if
-    `peaks` has no room for them all. `offset` and `gain` have one row, or one for each of a frame.
-    A frame with a long run of missing pixels is given up, and marked in `gappy`.
+    Each is a row of `peaks`: frame, y, x, response, level, ridge. Returns how many there are, even
+    if `peaks` has no room for them all. `offset` and `gain` have one row, or one for each of a
+    frame. A frame with a long run of missing pixels is given up, and marked in `gappy`.
     """
     count, height, width = frames.shape
     padded = width + 4 * WIDTH - 1 & -4 * WIDTH
     slots = 2 * reach + 1
+    wrap = 15 if slots <= 16 else 63  # responses are kept for as many rows, to a power of two
     ring = np.zeros((slots, padded + WIDTH), np.float32)  # the spare vector staggers cache sets
     lines = np.zeros((2, padded + 2 * reach), np.float32)
-    responses, levels = np.zeros((4, padded), np.float32), np.zeros((4, padded), np.float32)
+    responses = np.zeros((wrap + 1, padded), np.float32)
+    levels = np.zeros((wrap + 1, padded), np.float32)
     starts = np.zeros(height + 2 * reach, np.intp)
     for y in range(len(starts)):
         starts[y] = mirrored(y - reach, height) % slots * ring.shape[1]
 
     found = 0
     for frame in range(count):
-        for y in range(-reach, height + 1):
-            new = y + reach
+        # A row is converted, filtered `reach` rows later, and searched as many after that.
+        for new in range(height + 2 * reach):
             if new < height:
                 line = min(new, len(offset) - 1), min(new, len(gain) - 1)
                 photons = ring[new % slots]
                 if not convert_row(frames[frame, new], offset[line[0]], gain[line[1]], photons):
                     gappy[frame] = True
                     break
+            y = new - reach
             if 0 <= y < height:
                 rows = starts[y : y + slots]
-                filter_row(ring, rows, taps, width, lines, responses[y & 3], levels[y & 3])
-            done = (y - 1) & 3
-            for start in range(0, width if y > 0 else 0, WIDTH):
-                response = load(responses, done * padded + start)
-                limit = least_shot * load(levels, done * padded + start) + least_read
+                filter_row(ring, rows, taps, width, lines, responses[y & wrap], levels[y & wrap])
+            y -= reach
+            for start in range(0, width if y >= 0 else 0, WIDTH):
+                response = load(responses, (y & wrap) * padded + start)
+                limit = least[0] * load(levels, (y & wrap) * padded + start) + least[1]
                 if not any_lane(response * abs(response) > limit):
                     continue
                 for x in range(start, min(start + WIDTH, width)):
-                    value, level = responses[done, x], levels[done, x]
-                    if value * abs(value) > least_shot * level + least_read and is_peak(
-                        responses, y - 1, x, height, width
-                    ):
+                    value, level = responses[y & wrap, x], levels[y & wrap, x]
+                    is_high = value * abs(value) > least[0] * level + least[1]
+                    if is_high and is_peak(responses, y, x, height, width):
                         if found < len(peaks):
                             peak = peaks[found]
-                            peak[0], peak[1], peak[2], peak[3], peak[4] = (
-                                frame,
-                                y - 1,
-                                x,
-                                value,
-                                level,
-                            )
+                            peak[0], peak[1], peak[2], peak[3], peak[4] = frame, y, x, value, level
+                            peak[5] = ridge_at(responses, arms, y, x, height, width)
                         found += 1
     return found

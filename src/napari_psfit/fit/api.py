@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from napari_psfit._version import __version__
 from napari_psfit.camera import Sensor
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.errors import PsfitError, PsfitWarning, check_number
 from napari_psfit.fit.devices import open_devices
 from napari_psfit.fit.hybrid import HybridBatch
 from napari_psfit.fit.rois import STATUS_NAMES, Rois, spot_keys
@@ -66,6 +67,7 @@ def fit_rois(
         if model != "rotated":
             raise PsfitError("Only the rotated model has an angle: add model='rotated'.")
     photons = _checked_rois(rois)
+    _warn_of_negatives(photons)
     keys = spot_keys(settings.seed, np.arange(len(photons)))
     batch = HybridBatch.anywhere(Rois(photons, keys, Sensor()))
     with open_devices(settings.device, settings.threads) as devices:
@@ -77,6 +79,17 @@ def fit_rois(
     fits["status"] = status
     fits.attrs = {"version": __version__, "model": model, "method": method, "seed": settings.seed}
     return fits
+
+
+def _warn_of_negatives(photons: NDArray[np.float32]) -> None:
+    sample = photons[:: len(photons) // 256 + 1]
+    if sample.size and (share := np.mean(sample < 0)) > 0.1:
+        warnings.warn(
+            f"{share:.0%} of the pixels are negative and count as 0, which biases photons and "
+            "errors: leave the background in the ROIs, and add the read noise's variance to them.",
+            PsfitWarning,
+            stacklevel=3,
+        )
 
 
 def _checked_rois(rois: ArrayLike) -> NDArray[Any]:

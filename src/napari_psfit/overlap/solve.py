@@ -55,6 +55,7 @@ class Solver:
     threshold: float
     psf: Psf
     slopes: Slopes | None
+    detected: int  # how many of the first emitters are the detector's peaks
 
     def solve(self, emitters: Emitters) -> Emitters:
         """`emitters` with none left open. Rows keep their places, and new ones follow."""
@@ -86,13 +87,19 @@ class Solver:
     ) -> Indices:
         """Drop each window's weakest member if the rest do as well. Returns where it did."""
         strength = self._strength(base)
-        price = self._price(base, strength.argmin(axis=1))
-        rows = np.flatnonzero(allowed & (strength.min(axis=1) < 2 * price))
+        weakest = np.arange(len(strength)), strength.argmin(axis=1)
+        price = self._price(base, weakest[1])
+        # A peak that the detector found, and that no other member could stand in for, stays.
+        distance = _distances(base.emitters[weakest][:, None], base.emitters)[:, 0]
+        reach = (COUPLED + 1) * np.maximum(base.emitters[..., SIZE], self.fitter.model.size)
+        is_apart = ((distance < reach) & base.present).sum(axis=1) == 1
+        price[is_apart & (windows.members[weakest] < self.detected)] = self.threshold**2 / 4
+        rows = np.flatnonzero(allowed & (strength[weakest] < 2 * price))
         if not len(rows):
             return rows
-        windows, base, weakest = windows.part(rows), base.part(rows), strength[rows].argmin(axis=1)
-        last = np.argsort(np.arange(self.most) == weakest[:, None], axis=1, kind="stable")
-        starts = np.take_along_axis(self._absorb(base, weakest), last[..., None], axis=1)
+        windows, base, place = windows.part(rows), base.part(rows), weakest[1][rows]
+        last = np.argsort(np.arange(self.most) == place[:, None], axis=1, kind="stable")
+        starts = np.take_along_axis(self._absorb(base, place), last[..., None], axis=1)
         fewer = self.fitter.fit(emitters, windows, starts, base.present.sum(axis=1) - 1)
         loss = fewer.cost(self.fitter.model) - base.cost(self.fitter.model)
         wins = (loss < price[rows]) | (strength[rows].min(axis=1) == 0)
@@ -216,7 +223,9 @@ def windows_around(fitter: Fitter, emitters: Emitters, seeds: Indices, most: int
     list_nearby(emitters, shape, seeds, 0.7 * box + 3 * size, nearby)
     members = np.full((len(seeds), most), -1, np.intp)
     corners = np.empty((len(seeds), 2), np.intp)
-    choose_windows(emitters, shape, nearby, box, box - 1 - 2 * MARGIN * size, members, corners)
+    choose_windows(
+        emitters, shape, nearby, box, max(box - 1 - 2 * MARGIN * size, 0.0), members, corners
+    )
     longest = np.count_nonzero(nearby.max(axis=0) >= 0)
     frame = emitters[seeds, FRAME].astype(np.intp)
     return Windows(frame, corners, nearby[:, :longest], members).part(members[:, 0] >= 0)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_psfit.camera import Camera, Sensor
-from napari_psfit.survey.noise_blocks import Floats
+from napari_psfit.survey.noise_blocks import SIDE, Floats
 from napari_psfit.survey.noise_line import Line
 
 Found = tuple[dict[str, Any], list[str], list[str]]
@@ -60,7 +60,14 @@ def values_without_noise(frames: Floats, known: Camera) -> Found:
         f"The movie shows no noise to estimate the camera from, so {missing} had to be assumed. "
         "Photons and errors depend on that: give the camera's values."
     )
-    return {**values, "emccd": False}, [note] if missing else [], []
+    notes = [note] if missing else []
+    if min(frames.shape[1:]) < SIDE and highest > lowest and missing:
+        doubt = (
+            f"Frames under {SIDE} pixels give no noise to estimate the camera from, so {missing} "
+            "had to be assumed, and the errors may be far off: give the camera's values."
+        )
+        return {**values, "emccd": False}, [], [doubt]
+    return {**values, "emccd": False}, notes, []
 
 
 def _knows_read_noise(known: Camera) -> bool:

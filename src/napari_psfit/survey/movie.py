@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.camera import Camera, Sensor, fill_camera, make_sensor
-from napari_psfit.detect import Detector, Floats, Peaks, as_counts
+from napari_psfit.detect import Detector, Floats
 from napari_psfit.detect.cut import Frames
 from napari_psfit.errors import PsfitError
 from napari_psfit.fit.devices import open_devices
@@ -20,12 +18,10 @@ from napari_psfit.settings import BOXES, DEFAULT_THRESHOLD
 from napari_psfit.slopes import Slopes
 from napari_psfit.survey.background import Background
 from napari_psfit.survey.camera_estimate import estimate_camera
+from napari_psfit.survey.frame_sample import FrameSample
 from napari_psfit.survey.widths import SpotSample
 
-_SPOTS = 400  # enough to know the PSF's width to about 1%
-_SPOTS_A_FRAME = 100
-_FALSE_SPOTS = 3e-6  # a pixel: no more than this many may all be noise
-_MOST_PIXELS, _MOST_FRAMES = 2**24, 512
+_PIXEL_SIZES_NM = (5, 2000)  # in the sample, of any microscope that sees single molecules
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +32,10 @@ class Survey:
     ----------
     camera, sensor
         Complete. The sensor's offset is NaN at hot pixels.
+    threshold
+        For a run that names none.
     bias
-        For `Detector`.
+        For `Detector.with_bias`.
     estimated
         The names of the values that came from the movie.
     notes, doubts
@@ -48,6 +46,7 @@ class Survey:
     sensor: Sensor
     psf: Psf
     box: int
+    threshold: float
     bias: Floats | None
     slopes: Slopes | None
     estimated: tuple[str, ...]
@@ -73,12 +72,11 @@ def survey_movie(
     """
     largest = _largest_box(movie, box)
     estimate = estimate_camera(movie, fill_camera(camera, movie.camera))
-    sensor = _sensor(movie, estimate.camera, estimate.hot_pixels)
-    sample = _FrameSample(movie)
-    background = Background.of(sample.first(9), sensor)
-    slopes = background.slopes(sensor)
-    psf, spots = _measure_psf(sample, sensor, background, slopes, psf_sigma, is_astigmatic)
-    bias = background.bias(Detector(sensor, psf.sigma, movie.shape[1:]), psf.sigma)
+    scene = _Scene(FrameSample(movie), _sensor(movie, estimate.camera, estimate.hot_pixels))
+    psf, spots = scene.measure_psf(psf_sigma, is_astigmatic)
+    detector = scene.detector(psf.sigma)
+    is_trusted = spots and not estimate.doubts
+    threshold = scene.sample.threshold(detector, psf.sigma) if is_trusted else DEFAULT_THRESHOLD
 
     estimated, notes = list(estimate.estimated), list(estimate.notes)
     if psf_sigma is None:
@@ -86,18 +84,53 @@ def survey_movie(
         notes.append(_describe(psf, spots))
     if box is None:
         estimated.append("box")
-        box = min(psf.box, largest)
+    doubts = _doubts_of_pixel_size(estimate.camera.pixel_size_nm)
     return Survey(
-        estimate.camera,
-        sensor,
-        psf,
-        box,
-        bias,
-        slopes,
-        tuple(estimated),
-        tuple(notes),
-        estimate.doubts,
+        camera=estimate.camera,
+        sensor=scene.sensor,
+        psf=psf,
+        box=box or min(psf.box, largest),
+        threshold=threshold,
+        bias=detector.bias,
+        slopes=scene.slopes,
+        estimated=tuple(estimated),
+        notes=(*notes, *doubts),
+        doubts=(*estimate.doubts, *doubts),
     )
+
+
+class _Scene:
+    """A sample of frames, and their background."""
+
+    def __init__(self, sample: FrameSample, sensor: Sensor) -> None:
+        self.sample, self.sensor = sample, sensor
+        self._background = Background.of(sample.first(9), sensor)
+        self.slopes = self._background.slopes(sensor)
+
+    def detector(self, sigma: float) -> Detector:
+        detector = Detector(self.sensor, sigma, self.sample.shape)
+        return detector.with_bias(self._background.bias(detector, sigma))
+
+    def measure_psf(self, sigma: float | None, is_astigmatic: bool) -> tuple[Psf, int]:
+        """The PSF, and from how many spots it is known. The filter is tuned to it step by step."""
+        psf = assumed = Psf() if sigma is None else Psf(sigma, 0.1 * sigma)
+        with open_devices("cpu", 1) as devices:
+            for _ in range(4):
+                detector = self.detector(psf.sigma)
+                found = self.sample.spots(detector, self.sample.threshold(detector, psf.sigma))
+                if found is None:
+                    break
+                counts, peaks = found
+                spots = SpotSample(Frames(counts, self.sensor), peaks, self.slopes, devices)
+                before, width = psf.sigma, sigma or spots.minor_width(psf)
+                if width is None:
+                    break
+                psf = Psf(width, 0.1 * width)
+                if abs(np.log(width / before)) < 0.25:
+                    keep = sigma is not None
+                    psf = spots.measure(psf, keep_sigma=keep, is_astigmatic=is_astigmatic)
+                    return psf, len(peaks)
+        return assumed, 0
 
 
 def _largest_box(movie: Movie, box: int | None) -> int:
@@ -119,90 +152,17 @@ def _sensor(movie: Movie, camera: Camera, hot: NDArray[np.bool_] | None) -> Sens
     return sensor
 
 
-class _FrameSample:
-    """Frames spread evenly over a movie however many are taken, read once, the blank left out."""
-
-    def __init__(self, movie: Movie) -> None:
-        self.shape = movie.shape[1:]
-        limit = min(max(_MOST_PIXELS // (self.shape[0] * self.shape[1]), 9), _MOST_FRAMES)
-        golden = (0.5 + 0.6180339887 * np.arange(3 * limit)) % 1
-        order = list(dict.fromkeys((golden * len(movie)).astype(int).tolist()))[:limit]
-        frames = (as_counts(movie.read(index, index + 1)) for index in order if len(movie))
-        self._unread = (f for f in frames if np.fmax.reduce(f, None) > np.fmin.reduce(f, None))
-        self._read: list[NDArray[Any]] = []
-
-    def __iter__(self) -> Iterator[NDArray[Any]]:
-        yield from self._read
-        for frame in self._unread:
-            self._read.append(frame)
-            yield frame
-
-    def first(self, most: int) -> NDArray[Any]:
-        """Up to `most` frames, a power of three of them; a black one if there is none."""
-        frames = [frame for _, frame in zip(range(most), self, strict=False)]
-        while most > len(frames):
-            most //= 3
-        return np.concatenate(frames[:most]) if most else np.zeros((1, *self.shape), np.float32)
-
-
-def _measure_psf(
-    sample: _FrameSample,
-    sensor: Sensor,
-    background: Background,
-    slopes: Slopes | None,
-    sigma: float | None,
-    is_astigmatic: bool,
-) -> tuple[Psf, int]:
-    """The PSF, and from how many spots it is known."""
-    psf = assumed = Psf() if sigma is None else Psf(sigma, 0.1 * sigma)
-    with open_devices("cpu", 1) as devices:
-        for _ in range(4):
-            detector = Detector(sensor, psf.sigma, sample.shape)
-            detector = detector.with_bias(background.bias(detector, psf.sigma))
-            found = _find_spots(sample, sensor, detector)
-            if found is None:
-                break
-            spots = SpotSample(*found, slopes, devices)
-            before, width = psf.sigma, sigma or spots.minor_width(psf)
-            if width is None:
-                break
-            psf = Psf(width, 0.1 * width)
-            if abs(np.log(width / before)) < 0.25:
-                keep = sigma is not None
-                return spots.measure(psf, keep_sigma=keep, is_astigmatic=is_astigmatic), len(
-                    found[1]
-                )
-    return assumed, 0
-
-
-def _find_spots(
-    sample: _FrameSample, sensor: Sensor, detector: Detector
-) -> tuple[Frames, Peaks] | None:
-    """Enough spots, and the frames that hold them."""
-    frames: list[NDArray[Any]] = []
-    rows: list[tuple[NDArray[Any], ...]] = []
-    count = pixels = 0
-    for frame in sample:
-        pixels += frame.size
-        peaks = detector.find(frame, DEFAULT_THRESHOLD)
-        if not len(peaks):
-            continue
-        # A patch of the frame, so that the spots keep their neighbours.
-        centre = int((0.5 + 0.382 * len(frames)) % 1 * len(peaks))
-        distance = np.maximum(abs(peaks.y - peaks.y[centre]), abs(peaks.x - peaks.x[centre]))
-        peaks = peaks.part(np.sort(np.argsort(distance, kind="stable")[:_SPOTS_A_FRAME]))
-        rows.append((peaks.frame + len(frames), peaks.y, peaks.x, peaks.photons))
-        frames.append(frame)
-        if (count := count + len(peaks)) >= _SPOTS:
-            break
-    if count <= _FALSE_SPOTS * pixels:
-        return None
-    peaks = Peaks(*map(np.concatenate, zip(*rows, strict=True)))
-    return Frames(as_counts(np.concatenate(frames)), sensor), peaks
-
-
 def _describe(psf: Psf, spots: int) -> str:
     if not spots:
         return f"No spots to measure the PSF on, so psf_sigma={psf.sigma:.3g} pixels is assumed."
     shape = "elongated, as by astigmatism" if psf.stretch else "round"
     return f"Estimated from {spots} spots: psf_sigma={psf.sigma:.3g} pixels, {shape}."
+
+
+def _doubts_of_pixel_size(size: float | None) -> list[str]:
+    if size is None or _PIXEL_SIZES_NM[0] <= size <= _PIXEL_SIZES_NM[1]:
+        return []
+    return [
+        f"pixel_size_nm={size:g} is unlikely: it is in nanometres and in the sample, "
+        "so the chip's pitch over the magnification, and usually 60 to 160."
+    ]

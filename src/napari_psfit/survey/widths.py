@@ -27,6 +27,7 @@ _HOT_PIXEL = 0.45  # pixels; no molecule is this narrow
 _LEAST_SPREAD = 0.04  # of sigma
 _LOOSE = 0.25  # of sigma: a prior that leaves the widths to the data
 _LEAST_MISFIT = 0.006  # of elongated spots, whose shape is harder to pin down
+_USUAL_SCATTER = 0.3  # pixels, of sigma from one microscope to another
 _ROOM = 7.0  # sigmas to the nearest neighbour of a spot that has none
 _SPARSE = 0.5  # `Psf.crowding`
 
@@ -140,6 +141,9 @@ def _with_sizes(psf: Psf, emitters: Emitters, keep_sigma: bool) -> Psf:
     sizes, errors = emitters[:, SIZE], _size_errors(emitters)
     sigma = psf.sigma if keep_sigma else _typical(sizes, errors, psf.sigma)
     scatter, noise = 1.4826 * np.median(np.abs(sizes - sigma)), np.median(errors)
+    if not keep_sigma:  # a few dim spots say less than experience does
+        trust = _USUAL_SCATTER**2 / (_USUAL_SCATTER**2 + 2 * noise**2 / len(sizes))
+        sigma = float(Psf.sigma + trust * (sigma - Psf.sigma))
     variance = max(scatter**2 - noise**2, (_LEAST_SPREAD * sigma) ** 2) + noise**2 / len(sizes)
     return replace(psf, sigma=sigma, spread=float(max(np.sqrt(variance), 0.5 * psf.stretch)))
 
