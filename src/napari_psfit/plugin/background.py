@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import sys
 import threading
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ T = TypeVar("T")
 
 _SWITCH_SECONDS = 0.0002
 _NEVER = 2**30
-_LINGER_MS = 1000  # for the window to draw the outcome
+_LINGER_SECONDS = 1  # for the window to draw the outcome
 
 
 def has_event_loop() -> bool:
@@ -46,12 +47,6 @@ def post(action: Callable[..., None], *arguments: Any) -> None:
         action(*arguments)
 
 
-def _later(delay_ms: int, action: Callable[[], None]) -> None:
-    from qtpy.QtCore import QTimer
-
-    QTimer.singleShot(delay_ms, action)
-
-
 class _Courtesy:
     """Keeps the window lively while other threads run Python, as Numba does to compile.
 
@@ -61,21 +56,24 @@ class _Courtesy:
     """
 
     def __init__(self) -> None:
-        self._users = 0
+        self._users, self._lock = 0, threading.Lock()
         self._before = sys.getswitchinterval(), gc.get_threshold()
 
-    def acquire(self) -> None:
-        if not self._users:
-            self._before = sys.getswitchinterval(), gc.get_threshold()
-            sys.setswitchinterval(_SWITCH_SECONDS)
-            gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
-        self._users += 1
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = sys.getswitchinterval(), gc.get_threshold()
+                sys.setswitchinterval(_SWITCH_SECONDS)
+                gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+            self._users += 1
 
-    def release(self) -> None:
-        self._users -= 1
-        if not self._users:
-            sys.setswitchinterval(self._before[0])
-            gc.set_threshold(*self._before[1])
+    def __exit__(self, *_: object) -> None:
+        time.sleep(_LINGER_SECONDS)
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                sys.setswitchinterval(self._before[0])
+                gc.set_threshold(*self._before[1])
 
 
 _courtesy = _Courtesy()
@@ -119,12 +117,15 @@ class Latest:
         self._running = self._wanted = True
         if has_event_loop():
             _mailbox()
-            _courtesy.acquire()
             threading.Thread(
-                target=self._work, args=work, name="psfit", daemon=self._daemon
+                target=self._work_aside, args=work, name="psfit", daemon=self._daemon
             ).start()
         else:
             self._work(*work)
+
+    def _work_aside(self, task: Callable[[], Any], done: Callable[[Any], None]) -> None:
+        with _courtesy:
+            self._work(task, done)
 
     def _work(self, task: Callable[[], Any], done: Callable[[Any], None]) -> None:
         try:
@@ -135,8 +136,6 @@ class Latest:
 
     def _finish(self, done: Callable[[Any], None], outcome: Any) -> None:
         self._running = False
-        if has_event_loop():
-            _later(_LINGER_MS, _courtesy.release)
         try:
             if self._wanted:
                 done(outcome)
@@ -160,9 +159,11 @@ class Debounced:
         if not has_event_loop():
             self._action()
             return
+        from qtpy.QtCore import QTimer
+
         self._calls += 1
         self.pending = True
-        _later(self._delay_ms, partial(self._fire, self._calls))
+        QTimer.singleShot(self._delay_ms, partial(self._fire, self._calls))
 
     def cancel(self) -> None:
         self._calls += 1

@@ -46,13 +46,14 @@ def one_redraw(layer: Any) -> Iterator[None]:
 
 
 def set_points(layer: Any, coordinates: Any) -> None:
-    """Replace the points, within `one_redraw`.
+    """Replace the points of a layer that may be hidden.
 
     Even a hidden layer uploads its slice at each new colour, and fails if that slice has more
     points than the data. So the slice is emptied first.
     """
-    layer.data = coordinates[:0]
-    layer.set_view_slice()
+    with layer.events.blocker_all():
+        layer.data = coordinates[:0]
+        layer.set_view_slice()
     layer.data = coordinates
 
 

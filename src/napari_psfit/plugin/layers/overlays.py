@@ -76,16 +76,18 @@ class _Overlay:
 class PreviewMarks(_Overlay):
     def show(self, image: Any, detections: NDArray[Any], fits: pd.DataFrame, box: int) -> None:
         layer, counts = self._lie_on(image), [len(detections), len(fits)]
-        with follow.one_redraw(layer):
+        with layer.events.blocker_all():  # one redraw at the end will do
             follow.set_points(layer, np.concatenate([detections, fits[["y", "x"]].to_numpy(float)]))
             if len(layer.data):
                 layer.symbol = np.repeat(["square", "cross"], counts)
                 layer.size = np.repeat([box, box / 6], counts)
                 layer.face_color = np.repeat([_CLEAR, _RED], counts, axis=0)
-                layer.border_color = np.repeat([_YELLOW, _CLEAR], counts, axis=0)
-                layer.border_width = np.repeat([0.03, 0], counts)
+                layer.border_color = np.repeat([_YELLOW, _RED], counts, axis=0)
+                layer.border_width = np.repeat([0.06, 0], counts)
         layer.editable = False
-        if not layer.visible:
+        if layer.visible:
+            layer.refresh()
+        else:
             layer.visible = True
 
     def hide(self) -> None:
@@ -94,7 +96,13 @@ class PreviewMarks(_Overlay):
             self.layer.visible = False
 
     def _make(self, **keywords: Any) -> Any:
-        return Points(ndim=2, name="PSFIT preview", **keywords)
+        return Points(
+            ndim=2,
+            name="PSFIT preview",
+            canvas_size_limits=(4, 10_000),
+            antialiasing=0.5,
+            **keywords,
+        )
 
 
 class RegionRectangle(_Overlay):

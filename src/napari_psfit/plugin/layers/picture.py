@@ -113,10 +113,9 @@ class PictureLayer:
             # Counts a pixel change with the zoom, so keep the user's contrast relative to them.
             gain = picture.contrast_limits[1] / before.contrast_limits[1]
             limits = [gain * limit for limit in self.layer.contrast_limits]
-            with self.changed.blocked(), follow.one_redraw(self.layer):
-                self.layer.data = picture.data
-                self._place()
-                self._set_contrast(limits)
+            self.layer.data = picture.data
+            self._place()
+            self._set_contrast(limits)
 
     def _add_layer(self) -> None:
         picture, old, layers = self._picture, self.layer, self.viewer.layers
