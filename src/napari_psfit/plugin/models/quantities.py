@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +40,7 @@ class Quantity:
     unit: str
 
     def values(self, table: pd.DataFrame) -> Floats:
-        return pd.Series(table.eval(self.expression)).to_numpy(float, na_value=np.nan)
+        return evaluate(self.expression, table).to_numpy(float, na_value=np.nan)
 
     def sample(self, table: pd.DataFrame) -> Floats:
         """The finite values of enough evenly spaced rows to show their distribution."""
@@ -51,6 +53,12 @@ class Quantity:
         above = f"{low!r} <= " if math.isfinite(low) else ""
         below = f" <= {high!r}" if math.isfinite(high) else ""
         return f"{above}{self.expression}{below}"
+
+
+def evaluate(expression: str, table: pd.DataFrame) -> pd.Series[Any]:
+    """``table.eval(expression)``, which swaps the warning filters and so is not thread-safe."""
+    columns = {name: table[name] for name in re.findall(r"\w+", expression) if name in table}
+    return pd.Series(pd.eval(expression, resolvers=[columns]))
 
 
 def quantities_of(table: pd.DataFrame) -> dict[str, Quantity]:

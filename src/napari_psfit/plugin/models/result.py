@@ -19,7 +19,13 @@ import napari_psfit
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.edits import Edit
-from napari_psfit.plugin.models.quantities import Limits, Quantity, quantities_of, usual_range
+from napari_psfit.plugin.models.quantities import (
+    Limits,
+    Quantity,
+    evaluate,
+    quantities_of,
+    usual_range,
+)
 from napari_psfit.table import record_step
 
 _RENUMBER = "locs = locs.reset_index(drop=True)"
@@ -97,7 +103,7 @@ class Result:
         table = self.version.table
         if not self.query:
             return np.arange(len(table))
-        return np.flatnonzero(pd.Series(table.eval(self.query)).to_numpy(bool, na_value=False))
+        return np.flatnonzero(evaluate(self.query, table).to_numpy(bool, na_value=False))
 
     @cached_property
     def positions(self) -> pd.DataFrame:
