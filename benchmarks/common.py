@@ -5,6 +5,7 @@ Import this before NumPy. It also puts the tests' references and scenes on the p
 
 import os
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -36,8 +37,13 @@ def picasso_localize(movie, camera, gradient, box=7):
     """Picasso's MLE on one thread, for an array or a file, with its net gradient threshold."""
     from picasso import io, localize
 
-    if isinstance(movie, Path):
-        movie, _ = io.load_movie(str(movie))
+    if not isinstance(movie, Path):
+        import tifffile
+
+        with tempfile.TemporaryDirectory() as folder:
+            tifffile.imwrite(path := Path(folder) / "movie.tif", movie, photometric="minisblack")
+            return picasso_localize(path, camera, gradient, box)
+    movie, _ = io.load_movie(str(movie), prompt_info=lambda *_: ({}, False))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         locs = localize.localize(

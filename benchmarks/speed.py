@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ import pandas as pd
 import tifffile
 from fit_truth import CASES, accuracy
 from matching import score
-from picasso import gaussmle, localize
+from picasso import localize
 from scenes import SCMOS
 
 import napari_psfit as psfit
@@ -27,24 +26,14 @@ timed = common.timed
 CARDS = [f"cuda:{gpu.index}" for gpu in find_gpus(required=False)]
 
 
-def picasso_newton(rois):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        theta, variances, _, _ = gaussmle.gaussmle(rois, 0.001, 100, "sigmaxy")
-    return pd.DataFrame(
-        {"x": theta[:, 0], "y": theta[:, 1], "x_err": np.sqrt(abs(variances[:, 0]))}
-    )
-
-
-def picasso_marquardt(rois):
+def picasso_mle(rois):
     theta = localize.fit_spots_gauss(rois, mle=True)
     return pd.DataFrame({"x": theta[:, 1], "y": theta[:, 2], "x_err": np.nan})
 
 
 def roi_fits():
     fitters = {
-        "Picasso MLE (gaussmle)": picasso_newton,
-        "Picasso MLE (fit_spots_gauss, no errors)": picasso_marquardt,
+        "Picasso MLE, without errors": picasso_mle,
         "psfit, 1 thread": lambda rois: psfit.fit_rois(rois, device="cpu", threads=1),
         "psfit, 2 threads": lambda rois: psfit.fit_rois(rois, device="cpu", threads=2),
         **{f"psfit, {c}": lambda rois, c=c: psfit.fit_rois(rois, device=c) for c in CARDS},
@@ -84,7 +73,7 @@ def ours(path, **options):
 def file_to_table(path, truth):
     first = tifffile.imread(path, key=range(100))
     gradient = max(
-        (500, 750, 1000, 1500, 2000, 3000),
+        (200, 350, 500, 750, 1000, 1500, 2000, 3000),
         key=lambda g: score(common.picasso_localize(first, SCMOS, g), truth[truth.frame < 100])[0],
     )
     peer, locs = timed(lambda: common.picasso_localize(path, SCMOS, gradient), 1)

@@ -19,18 +19,17 @@ from napari_psfit.fit.rois import MIN_SIGMA, STATUS_NAMES, Status
 from napari_psfit.fit.shapes import Columns, emitter_columns
 from napari_psfit.fit.single import fit_spots, free_model, refit
 from napari_psfit.overlap import state
-from napari_psfit.overlap.crowd import first_emitters, is_alone, reach_of
+from napari_psfit.overlap.crowd import first_emitters, is_alone, nearest_to_each, reach_of
 from napari_psfit.overlap.solve import Solver
 from napari_psfit.overlap.state import Emitters
 from napari_psfit.overlap.trials import Fitter
-from napari_psfit.overlap.windows import list_nearby
 from napari_psfit.psf import Psf
 from napari_psfit.settings import DEFAULT_THRESHOLD, Settings
 from napari_psfit.slopes import Slopes
 from napari_psfit.table import ERRORS
 
-REASONS = (*STATUS_NAMES, "too_narrow", "too_wide", "duplicate", "outside_frame", "not_needed")
-TOO_NARROW, TOO_WIDE, DUPLICATE, OUTSIDE_FRAME, NOT_NEEDED = range(len(STATUS_NAMES), len(REASONS))
+REASONS = (*STATUS_NAMES, "too_narrow", "too_wide", "duplicate", "outside_frame", "redundant")
+TOO_NARROW, TOO_WIDE, DUPLICATE, OUTSIDE_FRAME, REDUNDANT = range(len(STATUS_NAMES), len(REASONS))
 
 # Of the PSF's width:
 NARROWEST = 0.45  # less is a hot pixel or a cosmic ray
@@ -57,6 +56,8 @@ class Finder:
         if self.settings.max_emitters > 1 and self.settings.method == "hybrid":
             fits = self._with_groups(frames, fits, self.separate(frames, peaks, fits, devices))
         else:
+            if self.settings.method == "hybrid":
+                self._refit_apart(frames, peaks, fits, devices)
             fits["status"][_duplicates(frames, fits)] = DUPLICATE
         narrow = fits["sigma_y"] + fits["sigma_x"] < 2 * NARROWEST * self.psf.sigma
         fits["status"][narrow & (fits["status"] == Status.OK)] = TOO_NARROW
@@ -115,6 +116,28 @@ class Finder:
         """The side of a joint fit's ROI."""
         return min(max(self.box, self.psf.box) + 4, frames.largest_box)
 
+    def _refit_apart(self, frames: Frames, peaks: Peaks, fits: Columns, devices: Devices) -> None:
+        """Fit each peak that has a neighbour again, without the pixels that are nearer to that."""
+        reach = self.box // 2 + 2 * self.psf.sigma
+        nearest = nearest_to_each(frames, peaks.frame, peaks.y, peaks.x, reach, 2)
+        rows = np.flatnonzero(nearest[:, 0] >= 0)
+        own = peaks.part(rows)
+        top, left = frames.corners(own.y, own.x, self.box)
+        y, x = np.ogrid[: self.box, : self.box]
+        y, x = y + top[:, None, None], x + left[:, None, None]
+        others = np.where(nearest[rows] >= 0, nearest[rows], rows[:, None])
+        distances = [
+            (y - peaks.y[which, None, None]) ** 2 + (x - peaks.x[which, None, None]) ** 2
+            for which in (rows, *others.T)
+        ]
+        rois = frames.cut(own.frame, top, left, self.box)
+        counts = np.where(np.min(distances, axis=0) < distances[0], np.float32("nan"), rois.counts)
+        centres = np.stack([own.y - top, own.x - left], axis=1).astype(np.float32)
+        batch = HybridBatch(replace(rois, counts=counts), centres, REACH)
+        again = fit_spots(batch, self.settings, self.angle, devices, inline=True)
+        for name, values in {**again, "y": again["y"] + top, "x": again["x"] + left}.items():
+            fits[name][rows] = values
+
     def _refit_on_planes(
         self, batch: HybridBatch, fits: Columns, rows: Indices, peaks: Peaks, devices: Devices
     ) -> None:
@@ -165,7 +188,7 @@ class Finder:
         # In a crowd, a very wide emitter is a patch of background or a blur of many molecules.
         widest = np.where(fits["n_emitters"] > 1, WIDEST * self.psf.sigma + self.psf.spread, np.inf)
         reasons = {
-            NOT_NEEDED: emitters[:, state.STATE] == state.DROPPED,
+            REDUNDANT: emitters[:, state.STATE] == state.DROPPED,
             OUTSIDE_FRAME: outside.any(axis=1),
             Status.WIDTH_AT_BOUND: ((widths <= MIN_SIGMA) | (widths >= window / 3)).any(axis=1),
             TOO_WIDE: emitters[:, groups.SIZE] > widest,
@@ -185,10 +208,6 @@ def count_reasons(status: NDArray[Any]) -> Counter[str]:
 def _duplicates(frames: Frames, fits: Columns) -> NDArray[np.intp]:
     """The good fits that arrived within a pixel of an earlier one, as on a spot with two peaks."""
     good = np.flatnonzero(fits["status"] == Status.OK)
-    emitters = np.zeros((len(good), state.COLUMNS))
-    emitters[:, state.STATE] = state.SETTLED
-    for column, name in ((state.FRAME, "frame"), (groups.Y, "y"), (groups.X, "x")):
-        emitters[:, column] = fits[name][good]
-    nearest = np.empty((len(good), 2), np.intp)
-    list_nearby(emitters, frames.counts.shape, np.arange(len(good)), 1.0, nearest)
-    return good[(nearest[:, 1] >= 0) & (nearest[:, 1] < nearest[:, 0])]
+    frame, y, x = (fits[name][good] for name in ("frame", "y", "x"))
+    nearest = nearest_to_each(frames, frame, y, x, 1.0, 1)[:, 0]
+    return good[(nearest >= 0) & (nearest < np.arange(len(good)))]

@@ -205,13 +205,14 @@ class Job:
 
 def doubts_of_table(locs: pd.DataFrame) -> list[str]:
     """A sentence for the user if most of a run's fits failed."""
-    harmless = ("not_needed", "duplicate", "outside_z_range")
+    harmless = ("redundant", "duplicate", "outside_z_range")
     failed = {why: n for why, n in locs.attrs["rejected"].items() if why not in harmless}
     if sum(failed.values()) <= max(len(locs), 20):
         return []
+    commonest = max(failed, key=failed.__getitem__)
     return [
-        f"{sum(failed.values()):,} fits were rejected, most as {max(failed, key=failed.__getitem__)}, "
-        f"and {len(locs):,} kept: check the camera, psf_sigma (a standard deviation) and box."
+        f"{sum(failed.values()):,} fits were rejected, most as {commonest}, and {len(locs):,} "
+        "kept: check the camera, psf_sigma (a standard deviation) and box."
     ]
 
 

@@ -13,7 +13,7 @@ from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitWarning
 from napari_psfit.io.movies import as_movie
 from napari_psfit.job import Job, doubts_of_table
-from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, Classic, Settings
+from napari_psfit.settings import DEFAULT_EMITTERS, Classic, Settings
 
 _log = logging.getLogger("napari_psfit")
 
@@ -24,7 +24,7 @@ def localize(
     camera: Camera | None = None,
     box: int | None = None,
     psf_sigma: float | None = None,
-    threshold: float = DEFAULT_THRESHOLD,
+    threshold: float | None = None,
     frames: Any = None,
     region: Any = None,
     index: Mapping[str, int] | None = None,
@@ -56,7 +56,8 @@ def localize(
     psf_sigma
         Standard deviation of a molecule's image, in pixels.
     threshold
-        How many standard deviations of the noise a spot must stand out.
+        How many standard deviations of the noise a spot must stand out. By default 5, or as
+        little as 4 in a movie with many dim molecules.
     frames
         (start, stop), a range or a slice: from 0, and without `stop`.
     region

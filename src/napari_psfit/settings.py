@@ -61,7 +61,7 @@ class Settings:
     camera: Camera = field(default_factory=Camera)
     box: int | None = None
     psf_sigma: float | None = None
-    threshold: float | None = DEFAULT_THRESHOLD
+    threshold: float | None = None
     frames: tuple[int, int | None] | None = None  # start, stop
     region: tuple[int, int, int, int] | None = None  # y_start, y_stop, x_start, x_stop
     model: str = "elliptical"

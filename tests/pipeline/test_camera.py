@@ -23,7 +23,7 @@ def test_errors_cover_the_truth(camera):
     assert locs["photons"].median() == pytest.approx(truth["photons"].mean(), rel=0.015)
     assert locs["background"].median() == pytest.approx(10, abs=0.3)
     assert locs["chi2"].mean() == pytest.approx(1, abs=0.03)
-    assert locs.attrs["estimated"] == ["psf_sigma", "box"]
+    assert locs.attrs["estimated"] == ["psf_sigma", "box", "threshold"]
 
 
 def test_counts_below_the_offset_do_not_break_a_fit():

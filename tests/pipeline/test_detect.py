@@ -102,8 +102,8 @@ def test_molecules_on_a_bright_patch_are_kept():
 def test_the_threshold_comes_down_only_for_a_movie_of_dim_spots():
     shape, truth = lone_spots(30, photons=300)
     dim = simulate_movie(truth, shape, background=110)
-    auto, fixed = localize(dim, threshold=None), localize(dim, threshold=5)
+    auto, fixed = localize(dim), localize(dim, threshold=5)
     assert (auto.attrs["threshold"], fixed.attrs["threshold"]) == (4, 5)
     assert len(errors(auto, truth)) > 1.3 * len(errors(fixed, truth))
     assert len(auto) - len(errors(auto, truth, 2.5)) < 0.04 * len(auto)
-    assert localize(simulate_movie(truth, shape), threshold=None).attrs["threshold"] == 5
+    assert localize(simulate_movie(truth, shape)).attrs["threshold"] == 5

@@ -27,7 +27,6 @@ from napari_psfit.io.movies import as_movie, as_stack
 from napari_psfit.job import Job
 from napari_psfit.settings import (
     DEFAULT_EMITTERS,
-    DEFAULT_THRESHOLD,
     Settings,
     check_box,
     describe_camera,
@@ -114,7 +113,7 @@ def localize_ipalm(
     calibration: IpalmCalibration | str | os.PathLike[str],
     *,
     camera: Camera | Sequence[Camera] | None = None,
-    threshold: float = DEFAULT_THRESHOLD,
+    threshold: float | None = None,
     frames: Any = None,
     region: Any = None,
     max_emitters: int = DEFAULT_EMITTERS,

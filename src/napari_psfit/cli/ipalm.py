@@ -12,7 +12,7 @@ from napari_psfit.camera import Camera
 from napari_psfit.cli import options, tell
 from napari_psfit.cli.table_options import PATH, TABLE_OUTPUT
 from napari_psfit.errors import PsfitError
-from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD
+from napari_psfit.settings import DEFAULT_EMITTERS
 
 
 def cameras_flags(function: options.F) -> options.F:
@@ -57,7 +57,7 @@ def _for_each(convert: Any) -> Any:
 @options.frames_flag
 @options.region_flag
 @cameras_flags
-@click.option("--threshold", default=DEFAULT_THRESHOLD, show_default=True, help="For detection.")
+@click.option("--threshold", type=float, help="For detection, in standard deviations of the noise.")
 @click.option(
     "--max-emitters", default=DEFAULT_EMITTERS, show_default=True, help="Fitted together."
 )

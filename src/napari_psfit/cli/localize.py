@@ -54,7 +54,7 @@ def _flag(
 @options.frames_flag
 @options.region_flag
 @options.camera_flags
-@_flag("--threshold", float, "For detection, in standard deviations of the noise.")
+@_flag("--threshold", float, "In standard deviations of the noise.  [default: 5, or 4 if dim]")
 @_flag("--box", int, "Side of the fitted square: odd, 5 to 21 pixels.")
 @_flag("--psf-sigma", float, "Width of a spot in pixels.")
 @_flag("--model", click.Choice(MODELS), "Shape of a spot.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,11 +43,22 @@ def first_emitters(
     return emitters
 
 
+def nearest_to_each(
+    frames: Frames, frame: NDArray[Any], y: NDArray[Any], x: NDArray[Any], reach: float, count: int
+) -> NDArray[np.intp]:
+    """For each place, the `count` nearest others within `reach` on both axes; then −1s."""
+    places = np.zeros((len(frame), COLUMNS))
+    places[:, FRAME], places[:, Y], places[:, X], places[:, STATE] = frame, y, x, SETTLED
+    nearest = np.empty((len(frame), count + 1), np.intp)
+    list_nearby(places, frames.counts.shape, np.arange(len(frame)), float(reach), nearest)
+    return nearest[:, 1:]
+
+
 def is_alone(emitters: Emitters, frames: Frames, reach: float) -> Mask:
     """Which live emitters have no other within `reach` pixels."""
     live = np.flatnonzero(emitters[:, STATE] != DROPPED)
     nearest = np.empty((len(live), 2), np.intp)
-    list_nearby(emitters, frames.counts.shape, live, reach, nearest)
+    list_nearby(emitters, frames.counts.shape, live, float(reach), nearest)
     alone = np.zeros(len(emitters), bool)
     alone[live] = True
     pairs = nearest[nearest[:, 1] >= 0]

@@ -19,7 +19,7 @@ from napari_psfit.plugin.models import memory
 from napari_psfit.plugin.models.draft import CAMERA, to_values
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.localize import LocalizePage
-from napari_psfit.settings import Settings, describe_camera
+from napari_psfit.settings import DEFAULT_THRESHOLD, Settings, describe_camera
 
 _FOUND = (*CAMERA, "psf_sigma", "box")
 
@@ -85,7 +85,7 @@ class SettingsController:
             page.source.set_values({"movie": movie})
         page.offer_devices([values["device"]])
         for form in page.forms:
-            form.set_values(values)
+            form.set_values({name: v for name, v in values.items() if name != "threshold"})
         page.classic.setVisible(values["method"] == "classic")
         self._rectangle.show(movie, values["region"])
         if movie is not self._hinted:
@@ -93,7 +93,13 @@ class SettingsController:
             page.notes_fold.hide()
             page.doubts.say("")
             self._show_hints(_hints(self._file_camera(), "metadata"))
+        self._show_threshold()
         self._show_scope()
+
+    def _show_threshold(self) -> None:
+        chosen = self._draft.values["threshold"]
+        found = self._survey.threshold if self._survey else DEFAULT_THRESHOLD
+        self._page.show_threshold(chosen or found, is_estimated=chosen is None)
 
     def _file_camera(self) -> dict[str, Any]:
         try:
@@ -112,6 +118,7 @@ class SettingsController:
             estimated = {name: found[name] for name in survey.estimated if name in found}
             in_file = _hints(self._file_camera(), "metadata")
             self._show_hints({**_hints(estimated, "estimated"), **in_file})
+            self._show_threshold()
             self._page.notes.say("\n\n".join(survey.notes))
             self._page.doubts.say(" ".join(survey.doubts), is_error=True)
             self._page.notes_fold.setVisible(bool(survey.notes))

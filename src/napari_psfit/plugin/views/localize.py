@@ -109,6 +109,10 @@ class LocalizePage(Page):
                 else:
                     form.fields[name].native.setPlaceholderText(hints[name])
 
+    def show_threshold(self, value: float, *, is_estimated: bool) -> None:
+        self.basics.set_values({"threshold": value})
+        self.basics.fields["threshold"].native.setSuffix(" (estimated)" if is_estimated else "")
+
     def offer_devices(self, devices: Iterable[str | tuple[str, ...]]) -> None:
         known = list(self.basics.fields["device"].choices)
         if new := [device for device in devices if device not in known]:
@@ -156,8 +160,9 @@ def _basics() -> Form:
         number(
             "threshold",
             "Threshold (σ of noise)",
-            "How far above the noise a spot must stand. The default suits dim and bright movies. "
-            "Judge it by the preview: lower finds fainter spots, and in the end noise.",
+            "How far above the noise a spot must stand. The estimate suits dim and bright movies, "
+            "and Reset brings it back. Judge it by the preview: lower finds fainter spots, and in "
+            "the end noise.",
             5.0,
             min=0.01,
             max=10_000,
