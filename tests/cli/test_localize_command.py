@@ -142,7 +142,7 @@ def test_only_the_same_work_counts_as_finished(folder, table):
     before = (folder / table).read_bytes()
     shutil.copy("a.tif", "copy.tif")
     assert "skipped, as" in run(f"copy.tif {line}").stdout
-    assert "threshold was None, is 8.0" in run(f"a.tif {line} --threshold 8", 1).stderr
+    assert "threshold was not given, is 8.0" in run(f"a.tif {line} --threshold 8", 1).stderr
     assert "other frames" in run(f"b.tif {line}", 1).stderr
     np.save("dark.npy", np.full(SHAPE[1:], 101.0))
     assert "offset was a file with digest" in run(f"a.tif {line}", 1).stderr

@@ -95,7 +95,7 @@ class Machine:
         cupy = SimpleNamespace(
             cuda=cuda,
             empty=self.empty,
-            ndarray=ndarray,  # SciPy asks any loaded CuPy for it
+            ndarray=type("ndarray", (), {}),  # only for SciPy, which asks any loaded CuPy for it
             RawKernel=bound(RawKernel),
             ElementwiseKernel=bound(ElementwiseKernel),
             get_default_memory_pool=lambda: MemoryPool(),
