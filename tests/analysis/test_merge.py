@@ -103,3 +103,10 @@ def test_empty_table():
 def test_bad_tables(locs, message):
     with pytest.raises(psfit.PsfitError, match=message):
         psfit.merge(locs)
+
+
+def test_widths_are_paired_where_the_angle_wraps():
+    locs = table([0, 1], angle=[0.78, -0.78], sigma_x=[2.0, 1.2], sigma_y=[1.0, 2.2])
+    merged = psfit.merge(locs.assign(sigma_x_err=[0.6, 0.4], sigma_y_err=[0.3, 0.8]))
+    names = ["angle", "sigma_x", "sigma_y", "sigma_x_err", "sigma_y_err"]
+    assert merged.loc[0, names].tolist() == pytest.approx([0.78, 2.1, 1.1, 0.5, 0.25])

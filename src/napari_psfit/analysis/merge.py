@@ -106,12 +106,29 @@ def _variance(locs: pd.DataFrame, error: str) -> Floats:
     return variance
 
 
+def _on_axes(locs: pd.DataFrame, angle: Floats) -> pd.DataFrame:
+    """`locs` with sigma_x as the width that lies nearer to each row's `angle`.
+
+    A fitted angle wraps at ±45°, where one molecule's two widths trade names from frame to frame.
+    """
+    kept = ~(np.cos(2 * (numbers(locs, "angle") - angle)) < 0)
+    swapped = {
+        name: like(locs[name], np.where(kept, numbers(locs, name), numbers(locs, other)))
+        for pair in (("sigma_y", "sigma_x"), ("sigma_y_err", "sigma_x_err"))
+        if set(pair) <= set(locs.columns)
+        for name, other in (pair, pair[::-1])
+    }
+    return locs.assign(**swapped)
+
+
 def _joined(locs: pd.DataFrame, rows: NDArray[np.intp], molecule: Ints) -> pd.DataFrame:
     """One row for each molecule, from the `rows` that belong to it."""
     is_first = np.diff(np.maximum.accumulate(molecule), prepend=-1) > 0
     merged = locs.take(rows[is_first]).reset_index(drop=True)
     owner = np.empty(len(locs), np.int64)
     owner[rows] = molecule
+    if {"angle", "sigma_y", "sigma_x"} <= set(locs.columns):
+        locs = _on_axes(locs, numbers(merged, "angle")[owner])
 
     def total(values: Any) -> Floats:
         return np.asarray(np.bincount(owner, values, len(merged)), float)
