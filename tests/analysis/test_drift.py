@@ -201,3 +201,11 @@ def test_empty_table(still, fiducials):
 def test_refusals(still, change, options, message):
     with pytest.raises(psfit.PsfitError, match=message):
         psfit.correct_drift(change(still), **options)
+
+
+def test_a_fast_swing_is_not_taken_for_noise(still):
+    swing = np.outer(np.sin(np.linspace(0, 40 * np.pi, FRAMES)), [0, 0.5, 0])  # 35 nm RMS
+    with pytest.warns(psfit.PsfitWarning) as caught:
+        corrected = psfit.correct_drift(drifted(still, DRIFT + swing))
+    assert "swings in y and x" in str(caught[0].message)
+    assert remaining_nm(corrected, still) < 6

@@ -41,6 +41,7 @@ _Z_ROUGH_UNIT, _Z_UNIT = 1000.0, 200.0  # nm that play the part of a pixel
 _BLURS = (0.05, 0.1, 0.2, 0.4)  # pixels; the one that gives the steadiest curve is used
 _MAX_NOISE = 0.15  # pixels by which the shift of a segment may scatter
 _DOUBTFUL = 0.05  # pixels of error in the curve that deserve a warning
+_SQUARE = 4.0  # pixels
 _PASSES = 3
 _GAIN = 0.85  # a full step would overshoot, as the segments compared with move too
 
@@ -80,6 +81,7 @@ class _Knots:
     drift: Floats
     skipped: Floats
     error: float
+    is_fast: bool
 
     @property
     def segments(self) -> int:
@@ -95,10 +97,16 @@ class _Knots:
                 f"The drift in {axes} is interpolated over {len(self.skipped)} of {self.segments} "
                 f"segments that match no others, the first near frame {self.skipped[0]:.0f}."
             )
+        if self.is_fast:
+            warn(
+                f"The sample swings in {axes} within a few of the {self.segments} segments, so "
+                "part of its motion remains: set segment_frames for shorter ones, or use fiducials."
+            )
         if self.error > _DOUBTFUL:
             warn(
-                f"The drift in {axes} is uncertain by about {self.error * scale:.2g} {unit}: "
-                "a curve that is not much larger than that is noise, and better not applied."
+                f"The drift in {axes} is uncertain by about {self.error * scale:.2g} {unit}, "
+                f"besides any motion within its {self.segments} segments: a curve that is not "
+                "much larger than that is noise, and better not applied."
             )
 
 
@@ -261,22 +269,29 @@ def _refine(
     """The curve from the first split that gives steady shifts. `place` is set for z."""
     if rough is None:
         return None
+    # The squares of a chessboard over the sample hold different molecules.
+    board = values - rough[movie.index] if place is None else place
+    half = np.floor(board / _SQUARE).sum(axis=1).astype(np.int64) % 2
     for split in splits:
-        segment, drift, errors = movie.numbered(split), rough, []
+        segment, drift, errors, is_fast = movie.numbered(split), rough, [], False
         time = movie.times(segment)
         for _ in range(_PASSES):
             moved = values - drift[movie.index]
             near = (moved, REACH) if place is None else (place, _SAME_PLACE)
-            counts = movie.histograms(*near, moved, segment, np.zeros_like(segment))[:, 0]
-            shifts = _steady_shifts(counts)
-            if shifts is None:
+            halves = movie.histograms(*near, moved, segment, half)
+            shifts = _steady_shifts(halves.sum(axis=1))
+            if shifts is not None:
+                errors.append(_curve_error(shifts[np.isfinite(shifts[:, 0])]))
+            elif shared := _shared_shifts(halves):
+                shifts, is_fast = shared[0], True
+                errors.append(shared[1])
+            else:
                 break
             good = np.isfinite(shifts[:, 0])
-            errors.append(_curve_error(shifts[good]))
             total = _means(segment, drift[movie.index]) + _GAIN * shifts
             smoothed = np.transpose([smooth(time[good], axis) for axis in total[good].T])
             # Later passes see less scatter only because the curve has followed it.
-            knots = _Knots(time[good], smoothed, time[~good], errors[0])
+            knots = _Knots(time[good], smoothed, time[~good], errors[0], is_fast)
             drift = knots.at(movie.frames)
         else:
             return knots
@@ -291,11 +306,9 @@ def _curve_error(shifts: Floats) -> float:
 
 def _steady_shifts(counts: Floats) -> Floats | None:
     """The peak of each segment's correlation, NaN for a stray one; None if they scatter."""
-    axes = tuple(range(1, counts.ndim))
     trials = []
     for blur in _BLURS:
-        blurred = gaussian_filter(counts, blur / BIN, axes=axes)
-        shifts = BIN * np.array([peak(correlation) for correlation in blurred])
+        shifts = _peaks(counts, blur)
         bends = np.abs(np.diff(shifts, 2, axis=0)).max(1) / np.sqrt(6)
         noise = np.quantile(np.nan_to_num(bends, nan=REACH), 0.7)
         trials.append((noise, shifts))
@@ -304,6 +317,27 @@ def _steady_shifts(counts: Floats) -> Floats | None:
     shifts[~(np.abs(shifts - usual) < max(8 * noise, 0.5)).all(1)] = np.nan
     good = np.isfinite(shifts[:, 0])
     return shifts if noise <= _MAX_NOISE and good.sum() >= max(0.8 * len(good), 3) else None
+
+
+def _shared_shifts(halves: Floats) -> tuple[Floats, float] | None:
+    """Shifts that scatter in time but on which both halves of the field agree, and their error.
+
+    Such scatter is the sample's motion, which longer segments would only hide.
+    """
+    if halves.shape[1] < 2:
+        return None
+    shifts = _peaks(halves.sum(axis=1), _BLURS[-1])
+    miss = (_peaks(halves[:, 0], _BLURS[-1]) - _peaks(halves[:, 1], _BLURS[-1])) / 2
+    good = (np.abs(miss) < _MAX_NOISE).all(1) & np.isfinite(shifts[:, 0])
+    if good.mean() < 0.8 or len(good) < _FEW_SEGMENTS:
+        return None
+    shifts[~good] = np.nan
+    return shifts, float(np.sqrt(np.sum(miss[good] ** 2, axis=1).mean()))
+
+
+def _peaks(counts: Floats, blur: float) -> Floats:
+    blurred = gaussian_filter(counts, blur / BIN, axes=tuple(range(1, counts.ndim)))
+    return BIN * np.array([peak(correlation) for correlation in blurred])
 
 
 def _means(segment: Ints, values: Any) -> Floats:
