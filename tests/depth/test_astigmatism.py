@@ -190,3 +190,11 @@ def test_real_microtubules_have_depth(shared_data):
     pairs = pairs[np.ptp(locs["frame"].to_numpy()[pairs], axis=1) > 20]
     assert len(pairs) > 100
     assert np.corrcoef(locs["z_nm"].to_numpy()[pairs].T)[0, 1] > 0.2
+
+
+def test_add_z_over_an_earlier_z(astigmatism):
+    table = widths_at(-200, 100).assign(z_nm=0.0, z_drift_nm=30.0)
+    assert "z_drift_nm" not in psfit.add_z(table, astigmatism)
+    table.attrs["settings"] = {"z_calibration": "turned.yaml"}
+    with pytest.warns(psfit.PsfitWarning, match="only if that too was at 0°"):
+        psfit.add_z(table, astigmatism)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _WIDTHS = ("sigma_y", "sigma_x")
 _OUTSIDE = "outside_z_range"
+_OF_EARLIER_Z = ["z_drift_nm", "z_doubtful"]
 _ALIGNED = np.radians(8)  # up to here, widths along the pixels have 96% of the astigmatism
 _UNKNOWN_ERROR = 0.05  # of a width, where a table gives none
 
@@ -72,13 +73,13 @@ class AstigmaticCalibration(Calibration):
 
         figure = new_figure(figure, (6.4, 5.6))
         above, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-        self.draw_widths(above)
+        self._draw_widths(above)
         above.set_title(str(self).replace("; ", "\n"), fontsize="medium")
         below.plot(self.measured.z_nm, self.measured.z_rms_nm, ".", color="C2")
         below.set(xlabel="z (nm)", ylabel="RMS error of the\nbeads' z (nm)", ylim=(0, None))
         return figure
 
-    def draw_widths(self, axes: Any) -> None:
+    def _draw_widths(self, axes: Any) -> None:
         z = np.linspace(*self.z_range_nm, 200)
         for k, name in enumerate(_WIDTHS):
             axes.plot(self.measured.z_nm, getattr(self.measured, name), ".", color=f"C{k}", ms=4)
@@ -190,7 +191,8 @@ def add_z(
     -------
     pandas.DataFrame
         A new table with z_nm, and z_err_nm (NaN if the widths have no errors). Rows outside the
-        calibrated range are left out, and counted in ``attrs["rejected"]``.
+        calibrated range are left out, and counted in ``attrs["rejected"]``. An earlier z is
+        replaced, and with it goes any correction of its drift.
 
     Examples
     --------
@@ -201,7 +203,7 @@ def add_z(
     calibration.check_pixel_size(pixel_size_of(locs))
     if len(locs):
         _check_widths(locs, calibration.angle)
-    table, lost = assign_z(locs, calibration)
+    table, lost = assign_z(locs.drop(columns=_OF_EARLIER_Z, errors="ignore"), calibration)
     record_step(table, locs, "add_z", z_range_nm=list(calibration.z_range_nm), rejected=lost)
     if lost:
         counts = table.attrs.get("rejected") or {}
@@ -216,8 +218,14 @@ def _check_widths(locs: pd.DataFrame, angle: float) -> None:
             "sigma_y equals sigma_x in every row, and z comes from their difference: "
             "fit the movie with an elliptical model."
         )
-    is_turned = "angle" in locs or (locs.attrs.get("settings") or {}).get("z_calibration")
-    if abs(angle) > _ALIGNED and not is_turned:
+    if "angle" in locs:
+        return
+    if (locs.attrs.get("settings") or {}).get("z_calibration"):
+        warn(
+            "This table's widths lie along the astigmatism that it was localized with, so z is "
+            f"right only if that too was at {np.degrees(angle):.0f}°: if not, localize again."
+        )
+    elif abs(angle) > _ALIGNED:
         raise PsfitError(
             f"The astigmatism lies at {np.degrees(angle):.0f}° to the pixels, along which this "
             "table's widths were fitted: localize the movie with z_calibration instead."

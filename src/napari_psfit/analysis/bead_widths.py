@@ -156,9 +156,8 @@ def _within_range(fits: pd.DataFrame, step_nm: float, widest: float) -> pd.DataF
 
 
 def _widths(fits: pd.DataFrame) -> tuple[Floats, Floats]:
-    return fits[["sigma_y", "sigma_x"]].to_numpy().T, fits[
-        ["sigma_y_err", "sigma_x_err"]
-    ].to_numpy().T
+    widths, errors = fits[["sigma_y", "sigma_x"]], fits[["sigma_y_err", "sigma_x_err"]]
+    return widths.to_numpy().T, errors.to_numpy().T
 
 
 def _fit_curves(fits: pd.DataFrame) -> tuple[Curves, pd.DataFrame]:
@@ -191,9 +190,8 @@ def _usable_range(curves: Curves, fits: pd.DataFrame) -> tuple[float, float]:
 def run_around_zero(z: Floats, is_good: NDArray[np.bool_]) -> tuple[float, float]:
     """The ends, in whole nanometres, of the stretch around 0 where rising `z` `is_good`."""
     bad = z[~is_good]
-    return float(np.ceil(bad[bad < 0].max(initial=z[0]))), float(
-        bad[bad >= 0].min(initial=z[-1]) // 1
-    )
+    low, high = bad[bad < 0].max(initial=z[0]), bad[bad >= 0].min(initial=z[-1])
+    return float(np.ceil(low)), float(np.floor(high))
 
 
 def _summary(

@@ -18,19 +18,14 @@ from napari_psfit.analysis.beads import cut_boxes, find_beads, fit_boxes, mean_i
 from napari_psfit.analysis.calibration import as_calibration
 from napari_psfit.analysis.columns import Floats, like, numbers, warn
 from napari_psfit.analysis.fringes import Fringes, fit_fringes
-from napari_psfit.analysis.ipalm_calibration import IpalmCalibration
+from napari_psfit.analysis.ipalm_calibration import IpalmCalibration, coarse_z
 from napari_psfit.analysis.photons import CameraPhotons, SummedPhotons
 from napari_psfit.analysis.registration import moved, register
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.movies import as_movie, as_stack
 from napari_psfit.job import Job
-from napari_psfit.settings import (
-    DEFAULT_EMITTERS,
-    Settings,
-    check_box,
-    describe_camera,
-)
+from napari_psfit.settings import DEFAULT_EMITTERS, Settings, check_box, describe_camera
 from napari_psfit.table import record_step
 
 WAVELENGTHS_A_PERIOD = 2.3348  # PeakSelector's
@@ -289,7 +284,7 @@ def _with_z(
     )
     balance = _balance(cameras, calibration)
     solution = calibration.fringes.solve(photons * balance, variances * balance**2)
-    coarse = calibration.coarse_z(numbers(spots, "sigma_y"), numbers(spots, "sigma_x"))
+    coarse = coarse_z(calibration, numbers(spots, "sigma_y"), numbers(spots, "sigma_x"))
     turns = coarse / calibration.scan_period_nm - solution.phase / (2 * np.pi)
     z = (solution.phase / (2 * np.pi) + np.rint(turns)) * period
     columns = {

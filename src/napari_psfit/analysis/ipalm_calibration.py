@@ -50,13 +50,6 @@ class IpalmCalibration(Calibration):
         slope = np.gradient(_ellipticity(*self.astigmatism.curves.at(z)))
         return run_around_zero(z, slope / np.interp(0, z, slope) > 0.2)
 
-    def coarse_z(self, sigma_y: Floats, sigma_x: Floats) -> Floats:
-        """z from the ellipticity alone, which hardly minds that beads are larger than molecules."""
-        z = np.linspace(*self.z_range_nm, 201)
-        curve = _ellipticity(*self.astigmatism.curves.at(z))
-        order = np.argsort(curve)
-        return np.interp(_ellipticity(sigma_y, sigma_x), curve[order], z[order])
-
     def plot(self, figure: Figure | None = None) -> Figure:
         """Each camera's share of the beads' light, and the widths of their sum."""
         from napari_psfit.analysis.plots import new_figure
@@ -70,7 +63,7 @@ class IpalmCalibration(Calibration):
         above.set_title(str(self).replace("; ", "\n"), fontsize="medium")
         above.set(ylabel="share of the light", ylim=(0, 1))
         above.legend(ncols=3, loc="upper center")
-        self.astigmatism.draw_widths(below)
+        self.astigmatism._draw_widths(below)
         below.set_xlabel("z (nm)")
         return figure
 
@@ -135,6 +128,14 @@ class IpalmCalibration(Calibration):
             z_rms_nm=number("z_rms_nm", 0),
             measured=np.r_[[z], entry(section(values, "measured"), "shares", 3, len(z))],
         )
+
+
+def coarse_z(calibration: IpalmCalibration, sigma_y: Floats, sigma_x: Floats) -> Floats:
+    """z from the ellipticity alone, which hardly minds that beads are larger than molecules."""
+    z = np.linspace(*calibration.z_range_nm, 201)
+    curve = _ellipticity(*calibration.astigmatism.curves.at(z))
+    order = np.argsort(curve)
+    return np.interp(_ellipticity(sigma_y, sigma_x), curve[order], z[order])
 
 
 def _ellipticity(sigma_y: Floats, sigma_x: Floats) -> Floats:
