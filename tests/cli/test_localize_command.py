@@ -79,7 +79,7 @@ def test_prints_what_was_estimated():
     result = run("a.tif -o t.hdf5 -q", known="--max-emitters 1 --pixel-size-nm 108")
     notes = psfit.read_localizations("t.hdf5").attrs["notes"]
     assert notes
-    assert all(note in result.stderr for note in notes)
+    assert all(note.replace("emccd=True", "--emccd") in result.stderr for note in notes)
     assert "%|" not in result.stderr
 
 
@@ -247,3 +247,18 @@ def test_ctrl_c_keeps_finished_tables_and_leaves_nothing_else(folder):
     assert "1 localized, 0 skipped, 0 failed, 1 left" in rest
     assert "Traceback" not in rest
     assert sorted(os.listdir("out")) == ["a_locs.csv", "a_locs.csv.json"]  # noqa: PTH208
+
+
+def test_a_run_with_files_is_repeated_from_a_table_in_another_folder():
+    np.save("dark.npy", np.full(SHAPE[1:], 100.0))
+    shutil.copy(Path(__file__).parents[1] / "depth/data/astigmatism-1.yaml", "z.yaml")
+    run("a.tif -o out --offset dark.npy --z-calibration z.yaml")
+    run("a.tif -o again.csv --settings out/a_locs.csv.json", known="")
+    assert Path("again.csv").read_text() == Path("out/a_locs.csv").read_text()
+
+
+def test_messages_name_flags():
+    assert "--photons-per-adu" in run("a.tif -o t.csv --gain 2", 2).stderr
+    refusal = run("a.tif -o t.csv --method classic --model round", 1).stderr
+    assert "use --model elliptical or --method hybrid." in refusal
+    assert "(--emccd)" in run("a.tif -o t.csv", known="--max-emitters 1").stderr

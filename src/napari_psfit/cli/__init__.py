@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -27,6 +28,25 @@ COMMANDS = (
     "doctor",
 )
 INTERRUPTED = 130  # what shells report for a process that Ctrl-C ended
+_KEYWORD = re.compile(
+    r"(?<=[ (])(emccd|model|method|device|pixel_size_nm|segment_frames)=(True|'\w+'|\d)"
+)
+# What other programs call the camera's values. A gain has too many meanings to be an alias.
+_GAIN = "give --photons-per-adu, the photons a count: for an EMCCD, sensitivity over EM gain"
+_OTHER_NAMES = {
+    **dict.fromkeys(("--gain", "--em-gain", "--sensitivity"), _GAIN),
+    "--baseline": "give --offset, the counts in the dark",
+}
+
+
+def _with_flags(message: str) -> str:
+    """`message` with flags where it names keywords: ``model='round'`` is ``--model round``."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), match[2].strip("'")
+        return f"--{name}" if value == "True" else f"--{name} {value}"
+
+    return _KEYWORD.sub(flag, message)
 
 
 def tell(line: str) -> None:
@@ -34,7 +54,7 @@ def tell(line: str) -> None:
     from tqdm import tqdm
 
     with tqdm.external_write_mode(file=sys.stderr):
-        click.echo(line, err=True)
+        click.echo(_with_flags(line), err=True)
 
 
 @contextmanager
@@ -72,7 +92,13 @@ class _Commands(click.Group):
         except BrokenPipeError:  # as in `psfit ... | head`, which click ends quietly
             raise
         except (PsfitError, OSError) as error:
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(_with_flags(str(error))) from error
+        except click.NoSuchOption as error:
+            cure = _OTHER_NAMES.get(error.option_name)
+            if cure and error.ctx and any(p.name == "offset" for p in error.ctx.command.params):
+                message = f"There is no {error.option_name}: {cure}."
+                raise click.UsageError(message, error.ctx) from None
+            raise
         except MemoryError as error:
             raise click.ClickException(
                 "Out of memory: close other programs, or work on a part of the data."

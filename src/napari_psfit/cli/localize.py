@@ -59,7 +59,12 @@ def _flag(
 @_flag("--psf-sigma", float, "Width of a spot in pixels.")
 @_flag("--model", click.Choice(MODELS), "Shape of a spot.")
 @_flag("--max-emitters", int, "Most overlapping spots that are fitted together.")
-@_flag("--z-calibration", click.Path(), "Astigmatic calibration, which adds z.")
+@click.option(
+    "--z-calibration",
+    type=click.Path(),
+    callback=options.recorded_path,
+    help="Astigmatic calibration, which adds z.",
+)
 @_flag("--method", click.Choice(METHODS), "How spots are fitted.")
 @_flag("--particles", int, "Classic: size of the swarm.", Classic)
 @_flag("--iterations", int, "Classic: moves of the swarm.", Classic)
@@ -196,10 +201,8 @@ class _Batch:
             check_finished(output, self.settings, digests)
             return self._skip(path, f"{output} is finished")
 
-        from napari_psfit.job import (  # only now, so that skipping loads no compiler
-            Job,
-            doubts_of_table,
-        )
+        # Only now, so that skipping loads no compiler.
+        from napari_psfit.job import Job, doubts_of_table
 
         job = Job(movie, self.settings)
         for note in job.survey.notes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -39,11 +40,16 @@ def take_camera(values: dict[str, Any]) -> Camera:
     return Camera(**take(Camera, values))
 
 
+def recorded_path(_context: Context, _flag: Parameter, text: str | None) -> str | None:
+    """A file's absolute path, since the table that records it may be written elsewhere."""
+    return str(Path(text).absolute()) if text and Path(text).is_file() else text
+
+
 def _number_or_path(_context: Context, _flag: Parameter, text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:
-        return text
+        return recorded_path(_context, _flag, text)
 
 
 def _frames(_context: Context, _flag: Parameter, text: str | None) -> tuple[int | None, ...] | None:

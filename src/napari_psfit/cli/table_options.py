@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from napari_psfit.cli.options import flags
 from napari_psfit.errors import PsfitError
 
 PATH = click.Path(path_type=Path)
@@ -16,7 +17,7 @@ TABLE_OUTPUT = "The table to write: .csv for ThunderSTORM, or .hdf5 for Picasso,
 
 def table_options(output_help: str, *, required: bool = True) -> Callable[[Any], Any]:
     """Give a command `table`, `output`, `pixel_size_nm`, `unit` and `overwrite`."""
-    options = [
+    return flags(
         click.argument("table", type=PATH),
         click.option("-o", "--output", required=required, type=PATH, help=output_help),
         click.option(
@@ -28,14 +29,7 @@ def table_options(output_help: str, *, required: bool = True) -> Callable[[Any],
             help="The unit of x and y, for a file that does not record it.",
         ),
         click.option("--overwrite", is_flag=True, help="Replace outputs that are there."),
-    ]
-
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
+    )
 
 
 def check_export(
