@@ -13,7 +13,7 @@ import yaml
 from table_samples import assert_identical, fitted_table, quietly
 
 import napari_psfit as psfit
-from napari_psfit.io.tables import check_output, read_attrs, side_files
+from napari_psfit.io.tables import check_output, read_attrs
 from napari_psfit.io.tables.limits import MAX_COLUMNS
 
 both_formats = pytest.mark.parametrize("name", ["run.csv", "run.hdf5"])
@@ -197,7 +197,7 @@ def test_writing_again_replaces_the_pair(tmp_path, name):
     psfit.write_localizations(locs, tmp_path / name)
     locs.attrs["pixel_size_nm"] = 77.0
     assert round_trip(locs, tmp_path / name).attrs == locs.attrs
-    (side,) = side_files(tmp_path / name)
+    side = tmp_path / {"run.csv": "run.csv.json", "run.hdf5": "run.yaml"}[name]
     assert "77.0" in side.read_text()
     assert set(tmp_path.iterdir()) == {tmp_path / name, side}
 

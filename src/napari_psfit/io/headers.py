@@ -1,4 +1,4 @@
-"""Reading the small text files that people edit: settings, and the headers beside movies."""
+"""Text in any encoding, and the small files that people edit: settings, and movies' headers."""
 
 from __future__ import annotations
 
@@ -42,8 +42,7 @@ def read_header(path: Path) -> str:
             f"{str(path)!r} is over {MAX_HEADER_BYTES // 2**20} MB, the limit for a header or "
             "settings file: check that it is the right file."
         )
-    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return to_utf8(data).decode(errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
 
 
 def read_yaml(path: Path) -> list[Any]:
@@ -61,15 +60,23 @@ def read_yaml(path: Path) -> list[Any]:
         ) from error
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data.startswith(b"\0") else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        # A code page: keys and numbers are ASCII in all of them.
-        return data.decode("cp1252", errors="replace")
+def to_utf8(content: bytes) -> bytes:
+    """Text in any usual encoding as UTF-8, with no byte-order mark and with LF line ends."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    start = content[:64]
+    if encoding is None and start.count(0) >= len(start) // 3 > 0:  # UTF-16 with no mark
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if encoding is not None:
+        content = content.decode(encoding, "replace").encode()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if not content.isascii():
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(content)  # the end may be cut
+        except UnicodeDecodeError:
+            content = content.decode("cp1252", "replace").encode()
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content
 
 
 class _PlainLoader(yaml.BaseLoader):

@@ -132,10 +132,3 @@ def read_attrs(path: str | os.PathLike[str]) -> dict[str, Any]:
     except OSError:
         return {}
     return dict(document["attrs"]) if document else {}
-
-
-def side_files(path: str | os.PathLike[str]) -> list[Path]:
-    """What `write_localizations` may write beside `path`."""
-    path = as_path(path)
-    is_csv = path.suffix.lower() == ".csv"
-    return [thunderstorm.side_path(path) if is_csv else path.with_suffix(".yaml")]

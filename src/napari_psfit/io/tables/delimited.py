@@ -14,10 +14,11 @@ from typing import Any
 
 import pandas as pd
 
+from napari_psfit.io.headers import to_utf8
 from napari_psfit.io.tables import decode, layouts
 from napari_psfit.io.tables.cells import MISSING, Notation, tell_notation, to_numbers
 from napari_psfit.io.tables.foreign import Foreign, positive_number
-from napari_psfit.io.tables.header import Header, clean_cell, find_header, split_line, to_utf8
+from napari_psfit.io.tables.header import Header, clean_cell, find_header, split_line
 from napari_psfit.io.tables.labels import free_name
 from napari_psfit.io.tables.limits import MAX_COLUMNS, MAX_HEADER_BYTES
 

@@ -175,7 +175,7 @@ def _tell_unit(source: Foreign, labels: dict[str, str]) -> str:
         return "px"
     raise source.error(
         "does not record the unit of its positions, and its values do not tell: give "
-        "unit='px', 'nm' or 'um' (--unit in psfit convert), or add [px] or [nm] to its labels."
+        "unit='px', 'nm' or 'um' (--unit), or add [px] or [nm] to its labels."
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_psfit.errors import PsfitError
+from napari_psfit.io.headers import to_utf8
 from napari_psfit.io.tables.layouts import Layout, recognise
 from napari_psfit.io.tables.limits import (
     MAX_COLUMNS,
@@ -19,12 +19,6 @@ from napari_psfit.io.tables.limits import (
 )
 
 _DELIMITERS = ("\t", ";", ",", "|")
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NAMES_X = re.compile(r"x|position-0-0", re.IGNORECASE)
 _NUMBERS = re.compile(r"\d[\t;,| \"']+[-+−]?\.?\d")
 
@@ -37,25 +31,6 @@ class Header:
     layout: Layout
     delimiter: str
     title: list[str]
-
-
-def to_utf8(content: bytes) -> bytes:
-    """Text in any usual encoding as UTF-8, with no byte-order mark and with LF line ends."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    start = content[:64]
-    if encoding is None and start.count(0) >= len(start) // 3 > 0:  # UTF-16 with no mark
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding is not None:
-        content = content.decode(encoding, "replace").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if not content.isascii():
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(content)  # the end may be cut
-        except UnicodeDecodeError:
-            content = content.decode("cp1252", "replace").encode()
-    if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content
 
 
 def find_header(path: Path) -> Header:
