@@ -1,7 +1,8 @@
 """How promptly the widget answers, in a real viewer: `python benchmarks/widget.py`.
 
 With no screen, run it under `xvfb-run -a`. A freeze is the longest gap between the ticks of a 5 ms
-timer on the window's thread, so it includes drawing, which is slow without a graphics card.
+timer on the window's thread, so it includes drawing, which is slow without a graphics card. Beside
+it is the most CPU time that this thread spent in one gap, which other programs hardly change.
 """
 
 import gc
@@ -41,19 +42,24 @@ def pause(seconds):
     wait_until(lambda: time.perf_counter() > end)
 
 
+def clocks():
+    return time.perf_counter(), time.thread_time()
+
+
 @contextmanager
 def step(name):
     """Print a row with the time that the block takes, and the longest freeze within it."""
     pause(0.3)
-    ticks, timer = [time.perf_counter()], QTimer()
-    timer.timeout.connect(lambda: ticks.append(time.perf_counter()))
+    ticks, timer = [clocks()], QTimer()
+    timer.timeout.connect(lambda: ticks.append(clocks()))
     timer.start(5)
     figures = []
     yield figures
-    seconds = statistics.median(figures or [time.perf_counter() - ticks[0]])
+    seconds = statistics.median(figures or [time.perf_counter() - ticks[0][0]])
     pause(0.3)
     timer.stop()
-    print(f"| {name} | {seconds * 1e3:,.0f} | {np.diff(ticks).max() * 1e3:,.0f} |", flush=True)
+    freeze, cpu = np.diff(ticks, axis=0).max(axis=0) * 1e3
+    print(f"| {name} | {seconds * 1e3:,.0f} | {freeze:,.0f} | {cpu:,.0f} |", flush=True)
 
 
 def timed(action, is_done):
@@ -78,7 +84,7 @@ def localizing(viewer, widget):
         page.run.click()
         wait_until(lambda: page.progress.value() > 0)
         cancelling = timed(page.run.click, lambda: not runner.busy)
-    print(f"| Cancel, to the layers of what was fitted | {cancelling * 1e3:,.0f} | |")
+    print(f"| Cancel, to the layers of what was fitted | {cancelling * 1e3:,.0f} | | |")
     page.preview.setChecked(True)
     wait_until(lambda: not preview.busy)
 
@@ -130,7 +136,7 @@ def main():
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     _, widget = viewer.window.add_plugin_dock_widget("napari-psfit", "Localize")
-    print("| Step | Takes (ms) | Longest freeze (ms) |\n|---|--:|--:|")
+    print("| Step | Takes (ms) | Longest freeze (ms) | Most CPU (ms) |\n|---|--:|--:|--:|")
     localizing(viewer, widget)
     viewer.layers.clear()
     gc.collect()

@@ -130,6 +130,23 @@ def test_cap_draws_what_is_in_view_and_says_so(qtbot, viewer):
     assert_same_table(saved(layer), locs)
 
 
+def test_a_hidden_table_rests_and_leaves_the_note_of_another_alone(qtbot, viewer):
+    shown, hidden = (psfit.show(random_table(rows), viewer) for rows in (5000, 4000))
+    hidden.visible = False
+    for layer in (shown, hidden):
+        scatter_of(layer).restyle(cap=500)
+        settled(qtbot, layer)
+    assert "of 5,000" in viewer.canvas.overlays.text.text
+    before = hidden.data.copy()
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (1000, 4000), 1
+    for layer in (shown, hidden):
+        settled(qtbot, layer)
+    np.testing.assert_array_equal(hidden.data, before)
+    hidden.visible = True
+    settled(qtbot, hidden)
+    assert len(hidden.data) < len(before) / 2
+
+
 @pytest.mark.parametrize("wait", [False, True])
 def test_edits_under_a_cap_and_a_filter_reach_the_file_and_the_script(qtbot, viewer, wait):
     locs = random_table(3000).assign(note='it\'s "text"')

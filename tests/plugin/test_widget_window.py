@@ -42,6 +42,7 @@ def test_demo_then_a_new_users_round(window, qtbot, monkeypatch, tmp_path):
     user.wait()
     locs, points = user.table(), user.session.scatter.layer
     assert len(locs) == pytest.approx(len(truth), rel=0.1)
+    assert points.visible
 
     # A click on a point shows its spot, and changes nothing.
     sizes, spot = points.size.copy(), locs.iloc[len(locs) // 2]

@@ -68,11 +68,13 @@ def show(
     return add_scatter(viewer, drawn, style, image, name).layer
 
 
-def add_scatter(viewer: Any, drawn: Drawn, style: Style, image: Any | None, name: str) -> Scatter:
+def add_scatter(
+    viewer: Any, drawn: Drawn, style: Style, image: Any | None, name: str, *, visible: bool = True
+) -> Scatter:
     """Add the layer of `drawn` on top of `image`, in 3D if it has z."""
     ndim = _ndim(drawn)
     keywords = layer_keywords(drawn, style, place_table(drawn.result.version.base, image), ndim)
-    layer = Points(drawn.coordinates(ndim), name=name, **keywords)
+    layer = Points(drawn.coordinates(ndim), name=name, visible=visible, **keywords)
     scatter = Scatter(viewer, layer, image, style)
     viewer.add_layer(layer)
     if scatter.has_z:

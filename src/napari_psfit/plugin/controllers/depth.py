@@ -132,7 +132,7 @@ class DepthController:
         def done(drawn: Drawn) -> None:
             first = movies[0]
             picture = PictureLayer(session.viewer, f"{first.name} picture", first, session.fail)
-            session.add_table(drawn, first, f"{first.name} localizations", picture)
+            session.add_table(drawn, first, picture)
 
         session.work("Localizing", work, done)
 

@@ -32,11 +32,13 @@ class RunController:
         self._run: Run | None = None
         self._picture: PictureLayer | None = None
         self._next_picture_at = 0.0
+        self._movie: Any | None = None  # the chosen one when the status line was written
         self._worker = Latest()
         self._timer = QTimer(page)
         self._timer.timeout.connect(self._tick)
         page.run.clicked.connect(session.guarded(self._on_button))
         session.layers_changed.connect(self._on_layers)
+        session.draft.changed.connect(self._on_settings)
         session.closing.connect(self._close)
 
     @property
@@ -72,6 +74,10 @@ class RunController:
     def _on_layers(self) -> None:
         if self._run is not None and self._run.source.layer not in self._session.viewer.layers:
             self.cancel()
+
+    def _on_settings(self) -> None:
+        if self._session.movie is not self._movie and not self.busy:
+            self._finish("", is_error=False)
 
     def _tick(self) -> None:
         run, page = self._run, self._page
@@ -125,16 +131,20 @@ class RunController:
         )
 
     def _deliver(self, run: Run, drawn: Drawn, problem: str) -> None:
-        session, movie = self._session, run.source.layer
+        from napari_psfit.job import doubts_of_table
+
+        session, movie, version = self._session, run.source.layer, drawn.result.version
+        doubts = " ".join(doubts_of_table(version.base))
         try:
             if is_open(session.viewer):
-                picture = self._picture or self._open_picture(run)
-                session.add_table(drawn, movie, f"{movie.name} localizations", picture)
+                session.add_table(drawn, movie, self._picture or self._open_picture(run))
         finally:
-            self._finish(f"{problem} {_summary(run, drawn.result.version)}".strip(), bool(problem))
+            words = f"{problem} {_summary(run, version)} {doubts}".strip()
+            self._finish(words, bool(problem or doubts))
 
     def _finish(self, words: str, is_error: bool) -> None:
         self._run = self._picture = None
+        self._movie = self._session.movie
         if self._page is not None:
             self._page.show_idle(words, is_error)
 

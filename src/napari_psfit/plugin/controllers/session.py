@@ -24,6 +24,8 @@ T = TypeVar("T")
 RUN_CAP = 40_000
 """Fewer points than `show` draws, so that they arrive without halting the window."""
 
+_MANY_POINTS = 1000
+
 
 def explain(error: Exception) -> str:
     """One sentence for the user. The traceback of an error that is no fault of theirs is logged."""
@@ -95,14 +97,17 @@ class Session:
         self.table_changed.emit()
         self.drawing_changed.emit()
 
-    def add_table(self, drawn: Drawn, image: Any, name: str, picture: PictureLayer | None) -> None:
+    def add_table(self, drawn: Drawn, image: Any, picture: PictureLayer) -> None:
         """Show a new result, in place of the others but without removing them."""
         self.hide_tables()
         style = Style(colour_by=default_style(drawn.result).colour_by, cap=RUN_CAP)
-        scatter = add_scatter(self.viewer, drawn, style, image, name)
-        if picture is not None and not picture.is_closed:
+        # Adding many points and painting them each take a while, so the window breathes between.
+        at_once = len(drawn.rows) < _MANY_POINTS or "z" in drawn.result.quantities
+        name = f"{image.name} localizations"
+        scatter = add_scatter(self.viewer, drawn, style, image, name, visible=at_once)
+        if not picture.is_closed:
             scatter.set_picture(picture)
-        scatter.set_visible(True)
+        scatter.set_visible(True) if at_once else scatter.show_soon()
         self.choose_table(scatter)
 
     def hide_tables(self) -> None:
@@ -176,9 +181,8 @@ class Session:
     def close(self) -> None:
         """Let go of the panels, which Qt is deleting. The tables' layers live on."""
         self.is_closed = True
-        for signal in (self.said, self.layers_changed, self.table_changed, self.drawing_changed):
-            signal.disconnect()
-        for signal in (self.task_changed, self.surveyed, self.draft.changed):
+        changes = (self.layers_changed, self.table_changed, self.drawing_changed, self.task_changed)
+        for signal in (*changes, self.said, self.surveyed, self.draft.changed):
             signal.disconnect()
         self.connections.cut()
         self.choose_table(None)

@@ -46,6 +46,8 @@ class TablesController:
     def _list(self) -> None:
         session, scatters = self._session, self._session.scatters()
         new = [scatter for scatter in scatters if scatter not in self._known]
+        if self._known and not scatters:
+            session.say("")  # the news was of a table that is gone
         self._known = scatters
         self._footer.form.set_options("table", [(s.layer.name, s) for s in scatters])
         if new or session.scatter not in scatters:

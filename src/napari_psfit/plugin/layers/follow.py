@@ -57,13 +57,18 @@ def set_points(layer: Any, coordinates: Any) -> None:
     layer.data = coordinates
 
 
-@contextmanager
-def same_selection(viewer: Any) -> Iterator[None]:
+def insert_unselected(viewer: Any, index: int, layer: Any) -> None:
     """Adding a layer selects it, which would take the layer controls from under the user."""
-    selected = list(viewer.layers.selection)
-    yield
-    if selected := [layer for layer in selected if layer in viewer.layers]:
-        viewer.layers.selection = selected
+    layers = viewer.layers
+    selected = list(layers.selection)
+    # Selecting and going back is a third of the cost. The switch is private, so is not relied on.
+    layers._activate_on_insert = not selected
+    try:
+        layers.insert(index, layer)
+    finally:
+        layers._activate_on_insert = True
+    if selected and layer in layers.selection:
+        layers.selection = selected
 
 
 def is_open(viewer: Any) -> bool:

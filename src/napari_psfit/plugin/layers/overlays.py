@@ -51,8 +51,7 @@ class _Overlay:
             self._following.add(self._place, *follow.transform_events(image))
         if self.layer is None:
             self.layer = self._make(metadata={HELPER: True}, **placement_of(image).keywords())
-            with follow.same_selection(self.viewer):
-                self.viewer.add_layer(self.layer)
+            follow.insert_unselected(self.viewer, len(layers), self.layer)
         elif layers.index(self.layer) < layers.index(image):
             layers.move(layers.index(self.layer), len(layers))
         self._place()

@@ -131,8 +131,8 @@ class PictureLayer:
         )
         self._set_contrast(picture.contrast_limits)
         self._connections.add(self._on_visible, self.layer.events.visible)
-        with follow.same_selection(self.viewer):
-            layers.insert(layers.index(cover) if cover in layers else len(layers), self.layer)
+        index = layers.index(cover) if cover in layers else len(layers)
+        follow.insert_unselected(self.viewer, index, self.layer)
         if old is not None:
             layers.remove(old)
             self.layer.name = name

@@ -12,6 +12,7 @@ from psygnal import Signal
 
 from napari_psfit.plugin.background import Debounced, Latest, has_event_loop, post
 from napari_psfit.plugin.layers import follow
+from napari_psfit.plugin.layers.cap_note import CapNote
 from napari_psfit.plugin.layers.picture import PictureLayer
 from napari_psfit.plugin.layers.placement import Placement, movies_in, place_table, visible_region
 from napari_psfit.plugin.layers.source import source_of
@@ -25,7 +26,6 @@ DRAWN = "psfit_table"
 _TILT = (0, 0, 40)  # degrees
 _FEW_POINTS = 500
 _OPACITY_OVER_PICTURE = 0.25
-_CAP_NOTE = "points in view are drawn"
 
 
 def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) -> dict[str, Any]:
@@ -64,6 +64,8 @@ class Scatter:
         self.picture: PictureLayer | None = None
         self._redraws = Latest()
         self._redraw_soon = Debounced(self.redraw, 120)
+        self.show_soon = Debounced(lambda: self.set_visible(True), 50)
+        self._cap_note = CapNote(viewer)
         self._connections = follow.Connections()
         self._filling = False
         self._filled_style = style
@@ -86,7 +88,8 @@ class Scatter:
     @property
     def busy(self) -> bool:
         is_rendering = self.picture is not None and self.picture.busy
-        return self._redraws.busy or self._redraw_soon.pending or is_rendering
+        is_due = self._redraw_soon.pending or self.show_soon.pending or self._cap_note.pending
+        return self._redraws.busy or is_due or is_rendering
 
     @property
     def has_z(self) -> bool:
@@ -141,6 +144,7 @@ class Scatter:
         self._feed_picture()
 
     def set_visible(self, visible: bool) -> None:
+        self.show_soon.cancel()
         if visible != self.layer.visible:
             self.layer.visible = visible
         if self.picture is not None:
@@ -214,16 +218,12 @@ class Scatter:
             self.layer.size = markers.diameters(self.drawn.rows, self.style.multiplier)
             self.layer.face_color = markers.colours(self.drawn, self.style.colour_by)
 
-    def _say_cap(self, closing: bool = False) -> None:
-        text, drawn = self.viewer.canvas.overlays.text, self.drawn
-        if text.visible and text.text and _CAP_NOTE not in text.text:
-            return  # the overlay is someone else's
-        if drawn.in_view > len(drawn.rows) and self.layer.visible and not closing:
-            cure = ": zoom in for all" if self.layer.ndim == 2 else ""
-            text.text = f"{len(drawn.rows):,} of {drawn.in_view:,} {_CAP_NOTE}{cure}"
-            text.visible = True
-        elif _CAP_NOTE in text.text:
-            text.text, text.visible = "", False
+    def _say_cap(self) -> None:
+        drawn = self.drawn
+        if drawn.in_view > len(drawn.rows) and self.layer.visible:
+            self._cap_note.show(len(drawn.rows), drawn.in_view, can_zoom=self.layer.ndim == 2)
+        else:
+            self._cap_note.hide()
 
     def _current_frame(self) -> int:
         if not self.has_slider:
@@ -254,6 +254,7 @@ class Scatter:
     def _on_visible(self) -> None:
         if not self._filling:
             self._say_cap()
+            self.follow_view()
             self.changed.emit()
 
     def _suit_picture(self) -> None:
@@ -262,12 +263,14 @@ class Scatter:
         smallest = 0 if is_over else 6 if self._is_sparse else 3  # screen pixels
         if smallest != self.layer.canvas_size_limits[0]:
             self.layer.canvas_size_limits = (smallest, self.layer.canvas_size_limits[1])
-            self.layer.opacity = 1.0 if smallest else _OPACITY_OVER_PICTURE
+            opacity = 1.0 if smallest else _OPACITY_OVER_PICTURE
+            if opacity != self.layer.opacity:  # napari would draw the thumbnail again regardless
+                self.layer.opacity = opacity
         self.changed.emit()
 
     def follow_view(self) -> None:
         """Choose the points anew, if the cap makes that depend on the view."""
-        if len(self.result.version.base) > self.style.cap:
+        if self.layer.visible and len(self.result.version.base) > self.style.cap:
             self._redraw_soon()
 
     def _on_slider(self) -> None:
@@ -312,7 +315,8 @@ class Scatter:
             self._connections.cut()
             self._redraws.cancel()
             self._redraw_soon.cancel()
-            self._say_cap(closing=True)
+            self.show_soon.cancel()
+            self._cap_note.hide()
             self.layer.psfit_scatter = None
             if self.layer.ndim == 3:
                 post(self._leave_3d)
