@@ -9,10 +9,11 @@ import pytest
 import tifffile
 from napari.layers import Points
 from plugin_helpers import assert_same_table, saved, small_movie, small_truth
-from qtpy.QtCore import QCoreApplication, QEvent
+from qtpy.QtCore import QCoreApplication, QEvent, Qt
 from scipy.spatial import KDTree
 
 import napari_psfit as psfit
+from napari_psfit import job as job_module
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.job import Job
 from napari_psfit.plugin.layers.scatter import scatter_of
@@ -110,6 +111,56 @@ def test_blank_fields_say_what_is_used_and_whence(user, viewer):
     gain, origin = hints["photons_per_adu"].split()
     assert (float(gain), origin) == (pytest.approx(0.5, rel=0.1), "(estimated)")
     assert hints["pixel_size_nm"] == "unknown"
+
+
+def test_threshold_comes_from_the_movie_until_it_is_set(user, qtbot, viewer, monkeypatch):
+    survey = job_module.survey_movie  # an estimate that cannot be mistaken for the default
+    monkeypatch.setattr(
+        job_module, "survey_movie", lambda *a, **k: replace(survey(*a, **k), threshold=4.5)
+    )
+    box, back = user.page.basics.fields["threshold"].native, user.page.use_estimate
+    assert box.suffix() == " (auto)"
+    viewer.add_image(small_movie())
+    user.wait()
+    qtbot.keyClick(box, Qt.Key.Key_Return)  # passing through the field sets nothing
+    assert (box.value(), box.suffix(), back.isHidden()) == (4.5, " (estimated)", True)
+    attrs = user.run().attrs
+    assert (attrs["threshold"], attrs["settings"]["threshold"]) == (4.5, None)
+    assert memory.recall().threshold is None
+
+    box.stepUp()
+    assert (user.session.draft.settings().threshold, box.suffix()) == (5, "")
+    assert user.run().attrs["threshold"] == 5
+    assert_same_table(user.rerun_script(), user.table())
+
+    user.fill(user.page.camera, offset="100")
+    user.click(back)
+    assert (box.value(), box.suffix(), back.isHidden()) == (4.5, " (estimated)", True)
+    assert user.session.draft.settings() == Settings(camera=psfit.Camera(offset=100))
+
+    box.selectAll()
+    qtbot.keyClicks(box, box.cleanText())
+    qtbot.keyClick(box, Qt.Key.Key_Return)
+    assert (user.session.draft.settings().threshold, box.suffix()) == (4.5, "")
+
+
+def test_news_of_a_run_goes_with_its_movie_and_table(user, viewer, movie):
+    user.run()
+    user.click(user.widget.footer.copy_script)
+    user.fill(user.page.basics, threshold=7)
+    assert "localizations" in user.page.status.text()
+    assert "Copied" in user.message
+    viewer.layers.clear()
+    assert (user.page.status.text(), user.message) == ("", "")
+
+
+def test_a_run_that_rejects_most_fits_says_what_to_check(user, movie, monkeypatch):
+    def chunks(job):
+        yield replace(job.run(job.frames), rejected={"too_wide": 500})
+
+    monkeypatch.setattr(Job, "chunks", chunks)
+    user.run()
+    assert "check the camera" in user.page.status.text()
 
 
 def test_rectangle_limits_the_run_on_a_scaled_movie(user, viewer):

@@ -19,7 +19,7 @@ from napari_psfit.plugin.models import memory
 from napari_psfit.plugin.models.draft import CAMERA, to_values
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.localize import LocalizePage
-from napari_psfit.settings import DEFAULT_THRESHOLD, Settings, describe_camera
+from napari_psfit.settings import Settings, describe_camera
 
 _FOUND = (*CAMERA, "psf_sigma", "box")
 
@@ -37,6 +37,7 @@ class SettingsController:
             form.edited.connect(lambda name, value: self._draft.update({name: value}))
         for button, action in (
             (page.last_camera, self._use_last_camera),
+            (page.use_estimate, lambda: self._draft.update({"threshold": None})),
             (page.draw_region, lambda: self._rectangle.start_drawing(session.source().layer)),
             (page.clear_region, self._clear_region),
             (page.pick_calibration, self._pick_calibration),
@@ -97,9 +98,8 @@ class SettingsController:
         self._show_scope()
 
     def _show_threshold(self) -> None:
-        chosen = self._draft.values["threshold"]
-        found = self._survey.threshold if self._survey else DEFAULT_THRESHOLD
-        self._page.show_threshold(chosen or found, is_estimated=chosen is None)
+        estimate = None if self._survey is None else self._survey.threshold
+        self._page.show_threshold(self._draft.values["threshold"], estimate)
 
     def _file_camera(self) -> dict[str, Any]:
         try:

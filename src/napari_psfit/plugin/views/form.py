@@ -206,6 +206,5 @@ def _fill(made: QWidget, layout: QLayout, parts: Iterable[QWidget]) -> QWidget:
 
 
 def _wrapped(tooltip: str) -> str:
-    return (
-        tooltip if tooltip.startswith("<p>") else f"<p>{html.escape(tooltip)}</p>"
-    )  # Qt wraps rich text only
+    """Qt wraps rich text only."""
+    return tooltip if tooltip.startswith("<p>") else f"<p>{html.escape(tooltip)}</p>"

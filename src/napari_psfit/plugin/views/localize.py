@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from qtpy.QtWidgets import QCheckBox, QProgressBar
+from qtpy.QtWidgets import QCheckBox, QLineEdit, QProgressBar
 
 from napari_psfit.plugin.views.form import (
     Fold,
@@ -18,7 +18,7 @@ from napari_psfit.plugin.views.form import (
     row,
     text,
 )
-from napari_psfit.settings import MAX_EMITTERS, METHODS, MODELS
+from napari_psfit.settings import DEFAULT_THRESHOLD, MAX_EMITTERS, METHODS, MODELS
 
 _MAP = " For an sCMOS map, type the path of its TIFF or .npy file."
 
@@ -34,6 +34,11 @@ class LocalizePage(Page):
         self.forms = (self.camera, self.basics, self.limits, self.fit, self.classic, self.sensor)
 
         self.last_camera = button("Use last camera", "")
+        self.use_estimate = button("Use estimate", "Take the threshold from the movie again.")
+        self._threshold = self.basics.fields["threshold"].native
+        self._threshold.findChild(QLineEdit).textEdited.connect(self._on_threshold_key)
+        self._threshold.editingFinished.connect(self._on_threshold_entered)
+        self._is_threshold_typed = False
         self.notes, self.doubts = Note(), Note()
         self.notes_fold = Fold("How the blank values were found", self.notes)
         self.notes_fold.hide()
@@ -62,7 +67,7 @@ class LocalizePage(Page):
                 row(heading("Camera"), self.last_camera, stretch=0),
                 self.camera,
                 self.doubts,
-                heading("Detection"),
+                row(heading("Detection"), self.use_estimate, stretch=0),
                 self.basics,
                 self.device,
                 self.install,
@@ -109,9 +114,20 @@ class LocalizePage(Page):
                 else:
                     form.fields[name].native.setPlaceholderText(hints[name])
 
-    def show_threshold(self, value: float, *, is_estimated: bool) -> None:
-        self.basics.set_values({"threshold": value})
-        self.basics.fields["threshold"].native.setSuffix(" (estimated)" if is_estimated else "")
+    def show_threshold(self, chosen: float | None, estimate: float | None) -> None:
+        """The user's threshold, or else the movie's, or else a start for the arrows."""
+        self.basics.set_values({"threshold": chosen or estimate or DEFAULT_THRESHOLD})
+        self._threshold.setSuffix("" if chosen else " (estimated)" if estimate else " (auto)")
+        self.use_estimate.setVisible(chosen is not None)
+
+    def _on_threshold_key(self) -> None:
+        self._is_threshold_typed = True
+
+    def _on_threshold_entered(self) -> None:
+        """Typing the very number on show chooses it, though Qt sees no change."""
+        if self._is_threshold_typed:
+            self._is_threshold_typed = False
+            self.basics.edited.emit("threshold", self.basics["threshold"])
 
     def offer_devices(self, devices: Iterable[str | tuple[str, ...]]) -> None:
         known = list(self.basics.fields["device"].choices)
@@ -160,10 +176,9 @@ def _basics() -> Form:
         number(
             "threshold",
             "Threshold (σ of noise)",
-            "How far above the noise a spot must stand. The estimate suits dim and bright movies, "
-            "and Reset brings it back. Judge it by the preview: lower finds fainter spots, and in "
-            "the end noise.",
-            5.0,
+            "How far above the noise a spot must stand. It comes from the movie until you change "
+            "it. Judge it by the preview: lower finds fainter spots, and in the end noise.",
+            DEFAULT_THRESHOLD,
             min=0.01,
             max=10_000,
             step=0.5,
