@@ -126,6 +126,23 @@ def test_parameters_that_only_act_together_are_singular():
     assert fits["a"][0] * fits["b"][0] == pytest.approx(4, abs=0.01)
 
 
+def test_a_poisson_fit_of_fewer_photons_than_parameters_reaches_the_maximum(device):
+    """One photon: the likelihood is highest where the curve's sum is 1 and its mean is there."""
+    t, arrivals = np.arange(64), np.arange(24)
+    fits = fit_curves(
+        "a * exp(-t / tau)",
+        np.eye(64)[arrivals],
+        coords={"t": t},
+        bounds={"a": (0, 9), "tau": (0.8, 50)},
+        loss="poisson",
+        device=device,
+    )
+    assert fits["status"].tolist() == ["at_bound"] + ["ok"] * 23
+    curves = fits[["a"]].to_numpy() * np.exp(-t / fits[["tau"]].to_numpy())
+    np.testing.assert_allclose(curves.sum(axis=1), 1, rtol=0.01)
+    np.testing.assert_allclose(curves[1:] @ t, arrivals[1:], rtol=0.01)
+
+
 def test_masked_points_are_left_out_and_the_input_is_kept():
     data, _ = MODELS["decay"].simulate(3)
     masked = np.ma.masked_greater(data, 2)

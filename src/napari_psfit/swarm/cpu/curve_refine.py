@@ -7,7 +7,7 @@ downhill gradient, both halved.
 import math
 
 from napari_psfit.fit.cpu.doubles import Rows, call_model, double, root, rows_at
-from napari_psfit.fit.cpu.lanes import Lanes, any_lane, maximum, where
+from napari_psfit.fit.cpu.lanes import Lanes, any_lane, maximum, minimum, where
 from napari_psfit.fit.cpu.linear import at
 from napari_psfit.fit.cpu.special import clip
 from napari_psfit.jit import kernel, step
@@ -18,6 +18,7 @@ MAX_STEPS = 200
 TOLERANCE = 1e-7  # squared distance left to the optimum, in standard errors
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-14, 1e10
 MIN_PIVOT = 1e-12  # below this part of its diagonal entry, a pivot is rounding noise
+EMPTY_SHARE = 1e-3  # of a count, for the curvature at a point that has none
 LAGS = 3
 _LEAST_SLOPE = 1e-120  # products of smaller ones would be subnormal, which is slow on a CPU
 
@@ -42,7 +43,8 @@ def add_up(
     """Fill `sums` and return the cost. The final call also leaves the residuals, in noise units.
 
     A Poisson fit steps by the observed curvature, which stays finite where the model nears zero,
-    and takes its errors from the expected one.
+    and takes its errors from the expected one. A point without counts gets a little too, or a
+    curve of fewer counts than parameters would have none in some direction, and stop short.
     """
     cost, gradient = double(0.0), at(size, 0)
     for entry in range(gradient + size):
@@ -58,7 +60,8 @@ def add_up(
             curvature = weight
             if is_poisson:
                 weight = weight / maximum(expected, LEAST_RATE)
-                curvature = weight if is_final else weight * weight * value
+                observed = maximum(weight * weight * value, EMPTY_SHARE * minimum(weight, 1.0))
+                curvature = weight if is_final else observed
             if is_final:
                 residuals[start + point] = residual * root(weight)
             for m in range(size):

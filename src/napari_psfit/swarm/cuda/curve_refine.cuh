@@ -22,7 +22,8 @@ __device__ inline double warp_sum(double value) {
 
 // The final call also leaves the residuals, in noise units. A Poisson fit steps by the observed
 // curvature, which stays finite where the model nears zero, and takes its errors from the
-// expected one.
+// expected one. A point without counts gets a little too, or a curve of fewer counts than
+// parameters would have none in some direction, and stop short.
 __device__ inline Sums add_up(const double* params, const Curve& curve, bool is_final,
                               double* residuals) {
     Sums sums = {};
@@ -35,7 +36,8 @@ __device__ inline Sums add_up(const double* params, const Curve& curve, bool is_
         const double residual = weight > 0.0 ? value - expected : 0.0;
         if (IS_POISSON) {
             weight /= fmax(expected, LEAST_RATE);
-            curvature = is_final ? weight : weight * weight * value;
+            const double observed = fmax(weight * weight * value, EMPTY_SHARE * fmin(weight, 1.0));
+            curvature = is_final ? weight : observed;
         }
         if (is_final) residuals[point] = residual * sqrt(weight);
 #pragma unroll
