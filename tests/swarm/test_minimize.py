@@ -1,11 +1,12 @@
 import _thread
+import math
 import sys
 
 import numpy as np
 import pytest
 from cuda_harness import standin
 from cuda_harness.standin import CUDARuntimeError, FakeCard
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, rosen
 from swarm_functions import FUNCTIONS
 
 from napari_psfit import PsfitError, PsfitWarning, minimize
@@ -174,6 +175,9 @@ def test_starts_where_it_is_told(device):
         ({"function": 3}, "an expression or a Python function"),
         ({"function": lambda x0, x1: np.sum(x0)}, "one real number for each particle"),
         ({"function": lambda x0, x1: x0 * 1j}, "complex128"),
+        ({"function": lambda x0, x1: math.hypot(x0, x1)}, "all particles at once"),
+        ({"function": lambda x0, x1: x0 if x0 > x1 else x1}, "all particles at once"),
+        ({"function": rosen, "bounds": [(0, 2)] * 100}, "one real number for each particle"),
         ({"start": np.ones((9, 2))}, "all start at one point"),
         ({"start": [1, 2]}, "a row for each particle"),
         ({"start": np.eye(2), "particles": 3}, "a row for each particle"),
@@ -187,6 +191,19 @@ def test_starts_where_it_is_told(device):
 def test_refuses_bad_input(options, complaint):
     with pytest.raises(PsfitError, match=complaint):
         minimize(**{"function": SPHERE, "bounds": BOUNDS, **options})
+
+
+def test_a_functions_other_errors_pass_unchanged():
+    with pytest.raises(TypeError, match="unsupported operand"):
+        minimize(lambda x0, x1: x0 + None, BOUNDS)
+
+
+def test_as_many_particles_as_dimensions():
+    bounds = {f"x{n}": (-1, 2) for n in range(5)}
+    options = {"particles": 5, "iterations": 20, "device": "cpu"}
+    best = minimize(sphere, list(bounds.values()), **options)
+    named = minimize(lambda **x: sphere(np.column_stack([*x.values()])), bounds, **options)
+    np.testing.assert_allclose(best.history, named.history)
 
 
 @pytest.mark.cuda

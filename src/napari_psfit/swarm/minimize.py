@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,9 @@ DEFAULT_PARTICLES = 100
 MAX_PARTICLES = 100_000
 MAX_ITERATIONS = 10**8
 MAX_DIMENSIONS = 10_000
+
+# NumPy's complaints of an array where Python wants one number.
+_NEEDS_ONE_NUMBER = re.compile("converted to Python scalars|truth value of an array")
 
 
 def minimize(
@@ -163,18 +167,37 @@ def _objective(function: Any, names: tuple[str, ...] | None, space: Space) -> Pr
 
     def evaluate(positions: Any, xp: Any) -> Any:
         positions = space.to_parameters(positions, xp)
+        if names is None and positions.shape[0] == positions.shape[1]:
+            # A square array would hide a function that sums along the wrong axis.
+            parts = positions[:, :1], positions[:, 1:]
+            return xp.concatenate([_call(function, names, part, xp) for part in parts])
+        return _call(function, names, positions, xp)
+
+    return evaluate
+
+
+def _call(
+    function: Callable[..., Any], names: tuple[str, ...] | None, positions: Any, xp: Any
+) -> Any:
+    """The user's function at `positions`, (dimensions, particles), as one float64 for each."""
+    try:
         if names is None:
             values = xp.asarray(function(positions.T))
         else:
             values = xp.asarray(function(**{name: positions[n] for n, name in enumerate(names)}))
-        if values.shape != positions.shape[1:] or values.dtype.kind not in "biuf":
-            raise PsfitError(
-                f"The function gave {values.dtype} of the shape {values.shape}: it must give one "
-                f"real number for each particle, in the shape {positions.shape[1:]}."
-            )
-        return xp.ascontiguousarray(values, np.float64)
-
-    return evaluate
+    except (TypeError, ValueError) as error:
+        if not _NEEDS_ONE_NUMBER.search(str(error)):
+            raise
+        raise PsfitError(
+            "The function gets all particles at once, as arrays, but treats one as a single "
+            "number: use NumPy's functions in place of math's, and np.where in place of if."
+        ) from error
+    if values.shape != positions.shape[1:] or values.dtype.kind not in "biuf":
+        raise PsfitError(
+            f"The function gave {values.dtype} of the shape {values.shape}: it must give one "
+            f"real number for each particle, in the shape {positions.shape[1:]}."
+        )
+    return xp.ascontiguousarray(values, np.float64)
 
 
 def _checked_start(start: ArrayLike, limits: Floats, particles: int | None) -> Floats:

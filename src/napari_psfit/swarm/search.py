@@ -85,10 +85,6 @@ class Search:
         return 1
 
     @property
-    def is_compiled(self) -> bool:
-        return isinstance(self.objective, Program)
-
-    @property
     def bytes_each(self) -> int:
         return 8 * self.particles * (4 * len(self.bounds) + 2)
 
@@ -128,7 +124,7 @@ class Search:
         never called in vain.
         """
         longest = min(_BURST_OPERATIONS // self.operations_each, _LONGEST_BURST)
-        longest = max(longest, 1) if self.is_compiled else 1
+        longest = max(longest, 1) if isinstance(self.objective, Program) else 1
         may_end_early = self.stop.target is not None or self.stop.stall is not None
         history, done = np.empty(self.stop.iterations + 1), 0
         while True:

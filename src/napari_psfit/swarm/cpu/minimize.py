@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,8 +30,8 @@ class CpuSwarm:
     """A `search.Swarm`. A large swarm on an expression is shared among the threads of `pool`."""
 
     def __init__(self, search: Search, pool: Executor) -> None:
-        self._search, self._pool, self._objective = search, pool, search.objective
-        self._model = compiled_model(self._objective) if search.is_compiled else None  # type: ignore[arg-type]
+        self._search, self._pool, objective = search, pool, search.objective
+        self._model: Any = compiled_model(objective) if isinstance(objective, Program) else None
         blocks = -(-search.particles // WIDTH)
         state, best = search.initial_state(blocks * WIDTH)
         self._state, self._values = new_rows(blocks, len(state)), new_rows(blocks)
@@ -67,10 +67,10 @@ class CpuSwarm:
         stop = min(start + count, search.particles)
         if iteration > 0 or search.start is None:
             move_swarm(*self._flight, iteration * search.particles, start, stop)
-        if isinstance(self._objective, Program):
-            evaluate_swarm(self._state, self._values, self._model.address, start, stop)  # type: ignore[union-attr]
+        if isinstance(search.objective, Program):
+            evaluate_swarm(self._state, self._values, self._model.address, start, stop)
             return
         size, skipped = len(search.bounds), start % WIDTH
         blocks = self._state[start // WIDTH : -(-stop // WIDTH), :size]
         positions = blocks.swapaxes(0, 1).copy().reshape(size, -1)[:, skipped:][:, : stop - start]
-        self._values.reshape(-1)[start:stop] = self._objective(positions, np)
+        self._values.reshape(-1)[start:stop] = search.objective(positions, np)
