@@ -129,6 +129,7 @@ def test_counts_become_the_cpus_photons(gpu_device, dtype):
     mapped = through_maps(known_spots(5).rois)
     counts = mapped.counts.astype(dtype)
     counts[0, 0, :2] = (0, 65535) if dtype == np.uint16 else (np.nan, np.inf)
+    mapped.sensor.offset[0, 0, 1] = np.nan  # a hot pixel that is also full
     with Card(0).activate() as card:
         for sensor in (mapped.sensor, Sensor(100.0, 0.47)):
             rois = replace(mapped, counts=counts, sensor=sensor)

@@ -22,7 +22,7 @@ TO_PHOTONS = {
     "out_params": "float32 photons",
     "operation": (
         "const float value = counts;"
-        "photons = value >= saturation ? __int_as_float(0x7f800000) : (value - offset) * gain;"
+        "photons = ((value >= saturation ? __int_as_float(0x7f800000) : value) - offset) * gain;"
     ),
     "name": "counts_to_photons",
 }
