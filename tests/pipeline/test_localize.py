@@ -151,6 +151,13 @@ def test_nan_pixels_and_borders_are_left_out():
     assert_all_found(psfit.localize(movie), TRUTH[TRUTH["x"] < 120])
 
 
+@pytest.mark.parametrize("value", [np.finfo("f4").max, np.finfo("f4").min, 1e300])
+def test_a_huge_value_for_a_missing_pixel_counts_as_nan(value):
+    marked, missing = MOVIE.astype(float), MOVIE.astype(float)
+    marked[:, 40, 40:60], missing[:, 40, 40:60] = value, np.nan
+    assert_same(psfit.localize(marked), psfit.localize(missing))
+
+
 @pytest.mark.parametrize(("ceiling", "dtype"), [(255, "u1"), (4095, "u2"), (65535, "u2")])
 def test_saturated_spots_keep_their_place_and_photons(ceiling, dtype):
     truth = TRUTH.assign(photons=15.0 * ceiling)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _PIXELS = 2**21  # that the noise is measured in
 _RUNS = 8  # of consecutive frames, so that a movie stored in chunks is not decoded whole
 _FEWEST_FRAMES, _MOST_FRAMES = 2, 1024
+_MOST_COUNTS = np.float64(1e17)  # more marks a missing pixel, and its square would overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ def _sample(movie: Movie) -> NDArray[Any]:
 
 def _without_blanks(frames: NDArray[Any]) -> NDArray[Any]:
     if frames.dtype.kind not in "iu":
-        frames = np.where(np.isfinite(frames), frames, np.nan).astype(np.float32)
+        frames = np.where(np.abs(frames) < _MOST_COUNTS, frames, np.nan).astype(np.float32)
     varies = np.fmax.reduce(frames, axis=(1, 2)) > np.fmin.reduce(frames, axis=(1, 2))
     return frames if varies.all() else frames[varies]
 
