@@ -19,7 +19,8 @@ from napari_psfit.fit.rois import MIN_SIGMA, STATUS_NAMES, Status
 from napari_psfit.fit.shapes import Columns, emitter_columns
 from napari_psfit.fit.single import fit_spots, free_model, refit
 from napari_psfit.overlap import state
-from napari_psfit.overlap.crowd import first_emitters, is_alone, nearest_to_each, reach_of
+from napari_psfit.overlap.crowd import Mask, first_emitters, is_alone, nearest_to_each, reach_of
+from napari_psfit.overlap.evidence import Evidence
 from napari_psfit.overlap.solve import Solver
 from napari_psfit.overlap.state import Emitters
 from napari_psfit.overlap.trials import Fitter
@@ -66,11 +67,16 @@ class Finder:
             fits["status"][is_patch & (fits["status"] == Status.OK)] = TOO_WIDE
         return fits
 
-    def fit_singly(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
-        """One spot in the box around each peak."""
+    def fit_singly(
+        self, frames: Frames, peaks: Peaks, devices: Devices, hidden: Mask | None = None
+    ) -> Columns:
+        """One spot in the box around each peak, without the pixels of it that are `hidden`."""
         top, left = frames.corners(peaks.y, peaks.x, self.box)
         centres = np.stack([peaks.y - top, peaks.x - left], axis=1).astype(np.float32)
-        batch = HybridBatch(frames.cut(peaks.frame, top, left, self.box), centres, REACH)
+        rois = frames.cut(peaks.frame, top, left, self.box)
+        if hidden is not None:
+            rois = replace(rois, counts=np.where(hidden, np.float32("nan"), rois.counts))
+        batch = HybridBatch(rois, centres, REACH)
         fits = fit_spots(batch, self.settings, self.angle, devices, inline=True)
         if self.slopes and self.settings.method == "hybrid":
             slope = self.slopes.at(peaks.y + frames.origin[1], peaks.x + frames.origin[2])
@@ -78,7 +84,7 @@ class Finder:
             error = np.minimum(fits["y_err"], fits["x_err"]) * (fits["status"] == Status.OK)
             rows = pull > HARMLESS * error
             self._refit_on_planes(batch, fits, np.flatnonzero(rows), peaks, devices)
-        placed = {"frame": peaks.frame, "y": fits["y"] + top, "x": fits["x"] + left}
+        placed = {"y": fits["y"] + top, "x": fits["x"] + left}
         return {"frame": peaks.frame, **fits, **placed, "n_emitters": np.ones(len(peaks), np.intp)}
 
     def separate(
@@ -87,22 +93,16 @@ class Finder:
         """The emitters that explain `frames`. The first rows descend from the peaks."""
         fitter = self.fitter(frames, devices)
         emitters = first_emitters(frames, peaks, singles, self.box, fitter.model)
-        solver = Solver(
-            fitter,
-            self.settings.max_emitters,
-            self.settings.threshold or DEFAULT_THRESHOLD,
-            self.psf,
-            self.slopes,
-            len(peaks),
-        )
-        return solver.solve(emitters)
+        threshold = self.settings.threshold or DEFAULT_THRESHOLD
+        evidence = Evidence(fitter, threshold, self.psf, self.slopes)
+        return Solver(fitter, evidence, self.settings.max_emitters, len(peaks)).solve(emitters)
 
     def fitter(self, frames: Frames, devices: Devices) -> Fitter:
         window = self._window(frames)
         model = self.psf.group_model(self.angle, self.slopes.steep if self.slopes else 0.0)
         return Fitter(frames, window, model, partial(devices.run, inline=True))
 
-    def _is_background(self, fits: Columns, fitter: Fitter) -> NDArray[np.bool_]:
+    def _is_background(self, fits: Columns, fitter: Fitter) -> Mask:
         """Both wider than a molecule and a poor fit, as a piece of a cell's edge is."""
         usual = WIDE * self.psf.sigma + self.psf.spread + 2 * self.psf.stretch
         rows = np.flatnonzero(np.maximum(fits["sigma_y"], fits["sigma_x"]) > usual)
@@ -130,12 +130,8 @@ class Finder:
             (y - peaks.y[which, None, None]) ** 2 + (x - peaks.x[which, None, None]) ** 2
             for which in (rows, *others.T)
         ]
-        rois = frames.cut(own.frame, top, left, self.box)
-        counts = np.where(np.min(distances, axis=0) < distances[0], np.float32("nan"), rois.counts)
-        centres = np.stack([own.y - top, own.x - left], axis=1).astype(np.float32)
-        batch = HybridBatch(replace(rois, counts=counts), centres, REACH)
-        again = fit_spots(batch, self.settings, self.angle, devices, inline=True)
-        for name, values in {**again, "y": again["y"] + top, "x": again["x"] + left}.items():
+        hidden = np.min(distances, axis=0) < distances[0]
+        for name, values in self.fit_singly(frames, own, devices, hidden).items():
             fits[name][rows] = values
 
     def _refit_on_planes(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from matching import coverage, errors, match, score
-from scenes import airy_movie, astigmatic, dense, lone_spots, pairs
+from scenes import SCMOS, airy_movie, astigmatic, dense, lone_spots, pairs
 
 from napari_psfit import localize
 from napari_psfit.simulate import simulate_movie
@@ -36,6 +36,14 @@ def test_max_emitters_of_one_turns_it_off():
     locs = localize(simulate_movie(truth, shape), max_emitters=1)
     assert len(locs) == len(truth) / 2
     assert (locs["n_emitters"] == 1).all()
+
+
+def test_single_fits_of_neighbours_allow_for_a_sloping_background():
+    shape, truth = pairs(6, 20, photons=3000)
+    movie = simulate_movie(truth, shape, background=10 + 4 * np.arange(shape[2]))
+    rows = errors(localize(movie, camera=SCMOS, max_emitters=1), truth)
+    assert len(rows) > 0.95 * len(truth)
+    assert abs(rows["dx"].mean()) < 0.25 * rows["x_err"].median()
 
 
 def test_a_spot_hidden_beside_a_brighter_one_is_found():

@@ -10,51 +10,25 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_psfit.detect.cut import Indices
 from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, STRETCH, VARIANCES, X, Y
-from napari_psfit.overlap.state import (
-    BACKGROUND,
-    DROPPED,
-    FRAME,
-    OPEN,
-    SETTLED,
-    STATE,
-    TOGETHER,
-    VISITS,
-    Emitters,
-)
-from napari_psfit.overlap.trials import Fitter, Trial, Windows
-from napari_psfit.overlap.windows import NEARBY, choose_windows, list_nearby
-from napari_psfit.psf import Psf
-from napari_psfit.slopes import Slopes
-
-Mask = NDArray[np.bool_]
+from napari_psfit.overlap.crowd import Mask
+from napari_psfit.overlap.evidence import COUPLED, TOUCHING, Evidence
+from napari_psfit.overlap.state import DROPPED, OPEN, SETTLED, STATE, TOGETHER, VISITS, Emitters
+from napari_psfit.overlap.trials import Fitter, Trial, Windows, distances, windows_around
 
 MAX_VISITS = 6
-# In a sparse movie and in a crowded one; see `Solver._price`:
-PRICE = (0.8, 0.45)  # of the squared threshold
-MISFITS = (1.5, 0.4)  # times the PSF's, as molecules differ in how far they are from a Gaussian
-BENDS = (0.03, 0.0)  # of the deviance of the background's slope; a crowd mimics slopes
-POOR_FIT = (2.0, 0.5)  # standard deviations of chi-square
-FAINTEST = 0.08  # of a neighbour's photons; less is taken for that neighbour's rings or halo
 MOVED = 0.15  # of the size, or of the photons
-# Distances, in sizes:
-MARGIN = 2.0  # from a member to its window's edge
-COUPLED = 3.0  # within it, a neighbour's uncertainty adds to an emitter's errors
-TOUCHING = 5.0
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Settles emitters, fitting up to `most` at once. `threshold` is the detector's."""
+    """Settles emitters, fitting up to `most` at once."""
 
     fitter: Fitter
+    evidence: Evidence
     most: int
-    threshold: float
-    psf: Psf
-    slopes: Slopes | None
     detected: int  # how many of the first emitters are the detector's peaks
 
     def solve(self, emitters: Emitters) -> Emitters:
@@ -86,14 +60,15 @@ class Solver:
         self, emitters: Emitters, windows: Windows, base: Trial, allowed: Mask
     ) -> Indices:
         """Drop each window's weakest member if the rest do as well. Returns where it did."""
-        strength = self._strength(base)
+        strength = self.evidence.strength(base)
         weakest = np.arange(len(strength)), strength.argmin(axis=1)
-        price = self._price(base, weakest[1])
+        price = self.evidence.price(base, weakest[1])
         # A peak that the detector found, and that no other member could stand in for, stays.
-        distance = _distances(base.emitters[weakest][:, None], base.emitters)[:, 0]
+        distance = distances(base.emitters[weakest][:, None], base.emitters)[:, 0]
         reach = (COUPLED + 1) * np.maximum(base.emitters[..., SIZE], self.fitter.model.size)
         is_apart = ((distance < reach) & base.present).sum(axis=1) == 1
-        price[is_apart & (windows.members[weakest] < self.detected)] = self.threshold**2 / 4
+        is_detected = windows.members[weakest] < self.detected
+        price[is_apart & is_detected] = self.evidence.threshold**2 / 4
         rows = np.flatnonzero(allowed & (strength[weakest] < 2 * price))
         if not len(rows):
             return rows
@@ -115,7 +90,7 @@ class Solver:
         self, emitters: Emitters, windows: Windows, base: Trial, allowed: Mask, draw: int
     ) -> tuple[Indices, Emitters]:
         """Add an emitter to the windows that need one. Returns those, and the new emitters."""
-        rows = np.flatnonzero(allowed & self._fits_poorly(base))
+        rows = np.flatnonzero(allowed & self.evidence.fits_poorly(base))
         if not len(rows):
             return rows, emitters[:0]
         windows, base, model = windows.part(rows), base.part(rows), self.fitter.model
@@ -127,10 +102,11 @@ class Solver:
         starts[(*place, slice(SIZE, SHEAR + 1))] = model.size, 0, 0
         more = self.fitter.fit(emitters, windows, starts, place[1] + 1, search=True, draw=draw)
         gain = base.cost(model) - more.cost(model)
-        strength = self._strength(more)
-        wins = (gain > self._price(more, strength.argmin(axis=1))) & (strength.min(axis=1) > 0)
+        strength = self.evidence.strength(more)
+        price = self.evidence.price(more, strength.argmin(axis=1))
+        wins = (gain > price) & (strength.min(axis=1) > 0)
 
-        doubtful = self._fits_poorly(more) | (more.present.sum(axis=1) > 2)
+        doubtful = self.evidence.fits_poorly(more) | (more.present.sum(axis=1) > 2)
         more.emitters[..., STATE] = np.where(doubtful, OPEN, SETTLED)[:, None]
         kept = base.present & wins[:, None]
         emitters[windows.members[kept]] = more.emitters[kept]
@@ -140,7 +116,7 @@ class Solver:
         """Store a fit of the members, and settle those whose close neighbours all took part."""
         is_fixed = (windows.nearby >= 0) & (emitters[windows.nearby, STATE] != DROPPED)
         is_fixed &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
-        distance = _distances(fit.emitters, emitters[windows.nearby, Y : X + 1])
+        distance = distances(fit.emitters, emitters[windows.nearby, Y : X + 1])
         coupled = ((distance < COUPLED * self.fitter.model.size) & is_fixed[:, None]).any(axis=2)
         coupled[:, 0] = False  # the seed had its nearest
         old, new = emitters[windows.members], fit.emitters.copy()
@@ -151,60 +127,18 @@ class Solver:
         emitters[windows.members[fit.present]] = new[fit.present]
 
     def _reopen_neighbours(self, emitters: Emitters, windows: Windows, changed: Mask) -> None:
-        distance = _distances(emitters[windows.members], emitters[windows.nearby, Y : X + 1])
+        distance = distances(emitters[windows.members], emitters[windows.nearby, Y : X + 1])
         touched = ((distance < TOUCHING * self.fitter.model.size) & changed[..., None]).any(axis=1)
         touched &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
         others = windows.nearby[touched & (windows.nearby >= 0)]
         may_open = (emitters[others, STATE] == SETTLED) & (emitters[others, VISITS] < MAX_VISITS)
         emitters[others[may_open], STATE] = OPEN
 
-    def _price(self, larger: Trial, which: Indices) -> NDArray[np.float64]:
-        """The deviance that the emitter at the place `which` must explain.
-
-        It is below the detector's squared threshold because far fewer places are searched, the
-        more so where a neighbour is to be expected. As in an F-test it grows with the misfit that
-        remains. And it includes what a Gaussian would leave of one molecule with all the light
-        there, which keeps such a molecule in one piece, and what a plane would leave of a cell's
-        edge.
-        """
-        emitters, size = larger.emitters, self.fitter.model.size
-        tested = emitters[np.arange(len(which)), which]
-        near = _distances(tested[:, None], emitters)[:, 0] < (COUPLED + 1) * size
-        power = self.fitter.power(
-            (emitters[..., PHOTONS] * near).sum(axis=1), tested[:, BACKGROUND]
-        )
-        price = self._blend(PRICE) * self.threshold**2 * np.maximum(larger.chi2, 1)
-        price += self._blend(MISFITS) * self.psf.misfit * power
-        if self.slopes:
-            _, top, left = self.fitter.frames.origin
-            slope = self.slopes.at(tested[:, Y] + top, tested[:, X] + left)
-            tilt = slope**2 * self.fitter.box**4 / 12 / self.fitter.variance(tested[:, BACKGROUND])
-            price += self._blend(BENDS) * tilt
-        return price
-
-    def _blend(self, ends: tuple[float, float]) -> float:
-        return ends[0] + (ends[1] - ends[0]) * self.psf.crowding
-
-    def _strength(self, fit: Trial) -> NDArray[np.float64]:
-        """Each emitter's squared photons over their variance; 0 if lost in another's halo."""
-        photons, size = fit.emitters[..., PHOTONS], fit.emitters[..., SIZE]
-        strength = photons**2 / np.maximum(fit.emitters[..., VARIANCES + PHOTONS], 1e-12)
-        touching = _distances(fit.emitters, fit.emitters) < (TOUCHING + 1) * size[:, None]
-        strength[photons < FAINTEST * (photons[:, None] * touching).max(axis=2)] = 0
-        return np.where(fit.present, strength, np.inf)
-
-    def _fits_poorly(self, fit: Trial) -> Mask:
-        """Whether chi-square or a swollen emitter hints at one more."""
-        model = self.fitter.model
-        swollen = fit.present & (fit.emitters[..., SIZE] > model.size + 2 * model.size_spread)
-        poor: Mask = fit.chi2 > 1 + self._blend(POOR_FIT) * np.sqrt(2) / self.fitter.box
-        return poor | swollen.any(axis=1)
-
     def _absorb(self, fit: Trial, weakest: Indices) -> Emitters:
         """The emitters of `fit`, the weakest's light given to its nearest neighbour if close."""
         starts, rows = fit.emitters.copy(), np.arange(len(weakest))
         gone = starts[rows, weakest]
-        distance = np.where(fit.present, _distances(gone[:, None], starts)[:, 0], np.inf)
+        distance = np.where(fit.present, distances(gone[:, None], starts)[:, 0], np.inf)
         distance[rows, weakest] = np.inf
         heir = rows, distance.argmin(axis=1)
         light = gone[:, PHOTONS] * (distance[heir] < COUPLED * self.fitter.model.size)
@@ -214,28 +148,6 @@ class Solver:
         taker[:, Y : X + 1] += share[:, None] * (gone - taker)[:, Y : X + 1]
         starts[heir] = taker
         return starts
-
-
-def windows_around(fitter: Fitter, emitters: Emitters, seeds: Indices, most: int) -> Windows:
-    """Windows around as many of `seeds` as can be fitted at the same time."""
-    box, size, shape = fitter.box, fitter.model.size, fitter.frames.counts.shape
-    nearby = np.empty((len(seeds), NEARBY), np.intp)
-    list_nearby(emitters, shape, seeds, 0.7 * box + 3 * size, nearby)
-    members = np.full((len(seeds), most), -1, np.intp)
-    corners = np.empty((len(seeds), 2), np.intp)
-    choose_windows(
-        emitters, shape, nearby, box, max(box - 1 - 2 * MARGIN * size, 0.0), members, corners
-    )
-    longest = np.count_nonzero(nearby.max(axis=0) >= 0)
-    frame = emitters[seeds, FRAME].astype(np.intp)
-    return Windows(frame, corners, nearby[:, :longest], members).part(members[:, 0] >= 0)
-
-
-def _distances(some: Emitters, others: Emitters) -> NDArray[np.float64]:
-    """(windows, some, others)."""
-    dy, dx = (some[:, :, None, axis] - others[:, None, :, axis] for axis in (Y, X))
-    distances: NDArray[np.float64] = np.sqrt(dy * dy + dx * dx)
-    return distances
 
 
 def _has_moved(old: Emitters, new: Emitters) -> Mask:

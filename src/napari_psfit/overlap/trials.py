@@ -25,8 +25,9 @@ from napari_psfit.fit.groups import (
 from napari_psfit.fit.single import Run
 from napari_psfit.overlap import state
 from napari_psfit.overlap.state import Emitters
-from napari_psfit.overlap.windows import draw_fixed
+from napari_psfit.overlap.windows import NEARBY, choose_windows, draw_fixed, list_nearby
 
+MARGIN = 2.0  # sizes from a member to its window's edge
 OUT_OF_FOCUS = 12.0
 """The most that an odd size costs: as if one molecule in twenty could have any size at all."""
 
@@ -140,6 +141,28 @@ class Fitter:
         rows = np.empty((len(windows), batch.columns))
         rows[order] = self.run(batch)
         return _as_trial(rows, windows, starts, counts)
+
+
+def windows_around(fitter: Fitter, emitters: Emitters, seeds: Indices, most: int) -> Windows:
+    """Windows around as many of `seeds` as can be fitted at the same time."""
+    box, size, shape = fitter.box, fitter.model.size, fitter.frames.counts.shape
+    nearby = np.empty((len(seeds), NEARBY), np.intp)
+    list_nearby(emitters, shape, seeds, 0.7 * box + 3 * size, nearby)
+    members = np.full((len(seeds), most), -1, np.intp)
+    corners = np.empty((len(seeds), 2), np.intp)
+    choose_windows(
+        emitters, shape, nearby, box, max(box - 1 - 2 * MARGIN * size, 0.0), members, corners
+    )
+    longest = np.count_nonzero(nearby.max(axis=0) >= 0)
+    frame = emitters[seeds, state.FRAME].astype(np.intp)
+    return Windows(frame, corners, nearby[:, :longest], members).part(members[:, 0] >= 0)
+
+
+def distances(some: Emitters, others: Emitters) -> NDArray[np.float64]:
+    """In each window, from each of `some` to each of `others`: (windows, some, others)."""
+    dy, dx = (some[:, :, None, axis] - others[:, None, :, axis] for axis in (Y, X))
+    lengths: NDArray[np.float64] = np.sqrt(dy * dy + dx * dx)
+    return lengths
 
 
 def _as_trial(rows: NDArray[Any], windows: Windows, starts: Emitters, counts: Indices) -> Trial:

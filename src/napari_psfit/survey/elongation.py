@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from napari_psfit.detect.cut import Indices
 from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, STRETCH, VARIANCES, X, Y
-from napari_psfit.overlap.solve import windows_around
 from napari_psfit.overlap.state import Emitters
-from napari_psfit.overlap.trials import Fitter
+from napari_psfit.overlap.trials import Fitter, windows_around
 from napari_psfit.psf import Psf
 
 REAL_MISFIT = 0.05
