@@ -32,7 +32,7 @@ def cramer_rao(table, box):
     return np.sqrt(np.diagonal(np.linalg.inv(scaled @ scaled.transpose(0, 2, 1)), axis1=1, axis2=2))
 
 
-def scipy_optimum(roi, start, *, is_round=False, shift=0.0):
+def scipy_optimum(roi, start, *, is_round=False):
     """The maximum of the likelihood, searched from `start` (six parameters)."""
     scale = np.array([1, 1, start[2], start[3], 1, 1])[: 5 if is_round else 6]
 
@@ -41,10 +41,8 @@ def scipy_optimum(roi, start, *, is_round=False, shift=0.0):
         return np.append(values, values[-1]) if is_round else values
 
     def cost(values):
-        expected = model(expand(values), len(roi)) + shift
-        return np.sum(
-            expected - (roi + shift) - (roi + shift) * np.log(expected / (roi + shift + 1))
-        )
+        expected = model(expand(values), len(roi))
+        return np.sum(expected - roi - roi * np.log(expected / (roi + 1)))
 
     bounds = [(1e-3, None)] * len(scale)
     options = {"ftol": 1e-14, "gtol": 1e-7}

@@ -18,9 +18,7 @@ Floats = NDArray[np.float32]
 
 _BLUR_REACH = 2.4  # in PSF widths
 _MEAN_REACH = 3.6
-_NARROWEST = (
-    1.0  # pixels; dim spots look narrower than they are, and too wide a filter costs little
-)
+_NARROWEST = 1.0  # pixels; dim spots look narrower than they are, and a wide filter costs little
 _RIDGE = 2.3  # noise deviations; chance hardly reaches it
 _RIDGE_SHARE = 0.6  # of a peak
 
