@@ -178,6 +178,13 @@ def test_edits_under_a_cap_and_a_filter_reach_the_file_and_the_script(qtbot, vie
     assert len(saved(layer)) == len(locs)
 
 
+def test_a_shown_table_has_no_script_even_after_a_step(viewer):
+    result = scatter_of(psfit.show(random_table(), viewer)).result
+    for version in (result.version, result.version.processed("merging", "merge")):
+        with pytest.raises(psfit.PsfitError, match="script is unknown"):
+            replace(result, version=version).script()
+
+
 def test_a_duplicate_is_edited_on_its_own(qtbot, viewer):
     watch(viewer)
     layer = psfit.show(random_table(), viewer)

@@ -37,7 +37,7 @@ class Version:
     """An unfiltered table: `base`, whose index counts from 0, with `edit` on top."""
 
     base: pd.DataFrame
-    code: tuple[str, ...] = ()  # leaves `base` in the variable locs
+    code: tuple[str, ...] = ()  # leaves `base` in the variable locs; empty if unknown
     step: str = ""  # what made it, as the Undo button names it
     edit: Edit | None = None
     previous: Version | None = None
@@ -69,7 +69,8 @@ class Version:
         if not table.index.equals(pd.RangeIndex(len(table))):
             code.append(_RENUMBER)
         base = table.reset_index(drop=True)
-        return replace(self, base=base, code=tuple(code), step=step, edit=None, previous=self)
+        known = tuple(code) if self.code else ()  # or it would work on whatever is called locs
+        return replace(self, base=base, code=known, step=step, edit=None, previous=self)
 
     def lines(self) -> list[str]:
         edits = [] if self.edit is None else [*script.edit_code(self.edit), _RENUMBER]
