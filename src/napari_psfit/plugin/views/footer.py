@@ -11,9 +11,8 @@ class Footer(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.form = Form(
-            choice(
-                "table", "Table", "The table to view, refine and save: a run, or an opened file."
-            )
+            choice("table", "Table", "The run or opened file to view, refine and save."),
+            label_width=0,  # runs differ only at the end of their long names
         )
         self.count = Note()
         self.save_table = button("Save table…", "Every row that passes the filters, drawn or not.")

@@ -72,7 +72,7 @@ class Form(QWidget):
 
     edited = Signal(str, object)
 
-    def __init__(self, *fields: Any) -> None:
+    def __init__(self, *fields: Any, label_width: int = _LABEL_WIDTH) -> None:
         super().__init__()
         self.fields = {field.name: field for field in fields}
         self._labels = {}
@@ -82,7 +82,7 @@ class Form(QWidget):
         layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for field in fields:
             label = self._labels[field.name] = QLabel(field.label)
-            label.setMinimumWidth(_LABEL_WIDTH)
+            label.setMinimumWidth(label_width)
             for widget in (label, field.native):
                 widget.setToolTip(_wrapped(field.tooltip))
             field.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
