@@ -24,8 +24,6 @@ T = TypeVar("T")
 RUN_CAP = 40_000
 """Fewer points than `show` draws, so that they arrive without halting the window."""
 
-_MANY_POINTS = 1000
-
 
 def explain(error: Exception) -> str:
     """One sentence for the user. The traceback of an error that is no fault of theirs is logged."""
@@ -101,8 +99,7 @@ class Session:
         """Show a new result, in place of the others but without removing them."""
         self.hide_tables()
         style = Style(colour_by=default_style(drawn.result).colour_by, cap=RUN_CAP)
-        # Adding many points and painting them each take a while, so the window breathes between.
-        at_once = len(drawn.rows) < _MANY_POINTS or "z" in drawn.result.quantities
+        at_once = "z" in drawn.result.quantities  # the viewer turns to 3D about its points
         name = f"{image.name} localizations"
         scatter = add_scatter(self.viewer, drawn, style, image, name, visible=at_once)
         if not picture.is_closed:

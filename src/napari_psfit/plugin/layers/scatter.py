@@ -64,7 +64,7 @@ class Scatter:
         self.picture: PictureLayer | None = None
         self._redraws = Latest()
         self._redraw_soon = Debounced(self.redraw, 120)
-        self.show_soon = Debounced(lambda: self.set_visible(True), 50)
+        self._show_soon = Debounced(lambda: self.set_visible(True), 50)
         self._cap_note = CapNote(viewer)
         self._connections = follow.Connections()
         self._filling = False
@@ -88,7 +88,7 @@ class Scatter:
     @property
     def busy(self) -> bool:
         is_rendering = self.picture is not None and self.picture.busy
-        is_due = self._redraw_soon.pending or self.show_soon.pending or self._cap_note.pending
+        is_due = self._redraw_soon.pending or self._show_soon.pending or self._cap_note.pending
         return self._redraws.busy or is_due or is_rendering
 
     @property
@@ -144,11 +144,17 @@ class Scatter:
         self._feed_picture()
 
     def set_visible(self, visible: bool) -> None:
-        self.show_soon.cancel()
+        self._show_soon.cancel()
         if visible != self.layer.visible:
             self.layer.visible = visible
         if self.picture is not None:
             self.picture.visible = visible and self.layer.ndim == 2 and not self._is_sparse
+
+    def show_soon(self) -> None:
+        """Adding a layer and first painting it each take a while: let the window answer between."""
+        if self.picture is not None:
+            self.picture.visible = not self._is_sparse
+        self._show_soon()
 
     def set_3d(self, on: bool) -> None:
         """Turn the viewer to 3D, without the movies, which napari would load whole as volumes."""
@@ -315,7 +321,7 @@ class Scatter:
             self._connections.cut()
             self._redraws.cancel()
             self._redraw_soon.cancel()
-            self.show_soon.cancel()
+            self._show_soon.cancel()
             self._cap_note.hide()
             self.layer.psfit_scatter = None
             if self.layer.ndim == 3:
