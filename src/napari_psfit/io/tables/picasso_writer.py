@@ -10,6 +10,8 @@ import json
 import math
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -56,13 +58,24 @@ def write(locs: pd.DataFrame, path: Path) -> None:
     with atomic_paths(*sides, path) as drafts:
         if sides:
             drafts[0].write_text(yaml.safe_dump(info), encoding="ascii")
-        # Through a Python file, a full disk is an OSError rather than a failure deep in HDF5.
-        with drafts[-1].open("rb+") as raw, h5py.File(raw, "w") as file:
+        with _new_hdf5(drafts[-1]) as file:
             checksum = _write_records(file, fields)
             file["metadata"] = json.dumps([info])
             file["psfit/description"] = stored.describe(locs, entries, locs_crc32=checksum)
             for index, values in exact.items():
                 file[f"psfit/columns/{index}"] = values
+
+
+@contextmanager
+def _new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Through a Python file, so that a full disk is an OSError and no failure deep in HDF5."""
+    try:
+        with path.open("rb+") as raw, h5py.File(raw, "w") as file:
+            yield file
+    except SystemError as error:  # what Python 3.13 makes of h5py's writing on after the OSError
+        if isinstance(error.__cause__, OSError):
+            raise error.__cause__ from None
+        raise
 
 
 def _split(
