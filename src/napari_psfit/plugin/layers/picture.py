@@ -78,7 +78,8 @@ class PictureLayer:
             return Renderer(table, z_range_nm=z_range), whole, _MAX_ZOOM[has_errors(table)]
 
         self._like, self._prepared = like, prepared
-        self._render()
+        # Adding the layer takes a while, and should not fall in the same turn as the points'.
+        self._render_soon() if self.layer is None else self._render()
 
     def lie_on(self, image: Any | None) -> None:
         self.image = image
