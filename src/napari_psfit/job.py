@@ -27,7 +27,8 @@ from napari_psfit.settings import Settings, describe_camera
 from napari_psfit.survey.movie import Survey, survey_movie
 
 CHUNK_SECONDS = 0.2  # so that progress, the live picture and cancelling are prompt
-CHUNK_PIXELS = 2**23
+CHUNK_PIXELS = 2**24  # large, since each round of joint fits has a fixed cost
+_PIXELS_IN_FLIGHT = 2**27  # over all threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +153,11 @@ class Job:
 
     @property
     def _most_frames(self) -> int:
-        return max(1, CHUNK_PIXELS // (self.movie.shape[1] * self.movie.shape[2]))
+        return max(1, CHUNK_PIXELS // self._frame_pixels)
+
+    @property
+    def _frame_pixels(self) -> int:
+        return int(self.movie.shape[1] * self.movie.shape[2])
 
     def _local_chunks(self, devices: Devices) -> Generator[Chunk, None, None]:
         """Each thread takes a chunk from reading to rows, so reading overlaps with fitting."""
@@ -165,7 +170,8 @@ class Job:
         threads = devices.threads + devices.has_gpu
         pool = ThreadPoolExecutor(threads, "psfit-chunk")
         pending: deque[Future[tuple[Chunk, float]]] = deque()
-        left, size = self.frames, max(1, self._most_frames // 32)
+        most = min(self._most_frames, _PIXELS_IN_FLIGHT // threads // self._frame_pixels)
+        left, size = self.frames, max(1, most // 64)
         try:
             while left or pending:
                 while left and len(pending) <= threads:
@@ -174,7 +180,7 @@ class Job:
                     left = left[share:]
                 chunk, seconds = pending.popleft().result()
                 affordable = int(len(chunk.frames) * CHUNK_SECONDS / max(seconds, 1e-6))
-                size = max(1, min(affordable, 8 * size, self._most_frames))
+                size = max(1, min(affordable, 8 * size, most))
                 yield chunk
         finally:
             pool.shutdown(cancel_futures=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from numpy.typing import ArrayLike, NDArray
 from napari_psfit._version import __version__
 from napari_psfit.camera import Sensor
 from napari_psfit.errors import PsfitError, PsfitWarning, check_number
-from napari_psfit.fit.devices import open_devices
+from napari_psfit.fit.devices import Devices, open_devices
 from napari_psfit.fit.hybrid import HybridBatch
 from napari_psfit.fit.rois import STATUS_NAMES, Rois, spot_keys
+from napari_psfit.fit.shapes import Columns
 from napari_psfit.fit.single import fit_spots
 from napari_psfit.settings import BOXES, Classic, Settings
+
+_CPU_BLOCK, _GPU_BLOCK = 2**13, 2**18  # ROIs
 
 
 def fit_rois(
@@ -68,17 +72,35 @@ def fit_rois(
             raise PsfitError("Only the rotated model has an angle: add model='rotated'.")
     photons = _checked_rois(rois)
     _warn_of_negatives(photons)
-    keys = spot_keys(settings.seed, np.arange(len(photons)))
-    batch = HybridBatch.anywhere(Rois(photons, keys, Sensor()))
     with open_devices(settings.device, settings.threads) as devices:
-        columns = fit_spots(batch, settings, angle, devices)
-    status = pd.Categorical.from_codes(columns.pop("status"), pd.Index(STATUS_NAMES))
-    fits = pd.DataFrame(
-        {name: values.astype(float) for name, values in columns.items()}, copy=False
-    )
-    fits["status"] = status
+        fits = _fit_in_blocks(photons, settings, angle, devices)
     fits.attrs = {"version": __version__, "model": model, "method": method, "seed": settings.seed}
     return fits
+
+
+def _fit_in_blocks(
+    photons: NDArray[np.float32], settings: Settings, angle: float | None, devices: Devices
+) -> pd.DataFrame:
+    """Each thread takes a block all the way into the table, so that nothing is left for one."""
+    count = len(photons)
+    size = _GPU_BLOCK if devices.has_gpu else min(_CPU_BLOCK, count // (4 * devices.threads))
+    size = max(size // 64, 1) * 64
+
+    def fit(start: int, stop: int) -> Columns:
+        keys = spot_keys(settings.seed, np.arange(start, stop))
+        batch = HybridBatch.anywhere(Rois(photons[start:stop], keys, Sensor()))
+        return fit_spots(batch, settings, angle, devices, inline=True)
+
+    def fill(start: int) -> None:
+        stop = min(start + size, count)
+        for name, values in fit(start, stop).items():
+            columns[name][start:stop] = values
+
+    columns = {name: np.empty(count, np.int8 if name == "status" else float) for name in fit(0, 0)}
+    with ThreadPoolExecutor(devices.threads + devices.has_gpu, "psfit-block") as pool:
+        list(pool.map(fill, range(0, count, size)))  # an error or Ctrl-C cancels the rest
+    status = pd.Categorical.from_codes(columns.pop("status"), pd.Index(STATUS_NAMES))
+    return pd.DataFrame({**columns, "status": status}, copy=False)
 
 
 def _warn_of_negatives(photons: NDArray[np.float32]) -> None:

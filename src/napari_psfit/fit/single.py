@@ -23,8 +23,6 @@ from napari_psfit.table import ERRORS, FIT_COLUMNS
 Run = Callable[[Batch], NDArray[Any]]
 """Runs a batch on some devices."""
 
-_AT_ONCE = 2**16  # ROIs of the rotated fit, whose batch needs a second array of their size
-
 
 def fit_spots(
     batch: HybridBatch,
@@ -42,11 +40,7 @@ def fit_spots(
     run = partial(devices.run, inline=inline)
     if settings.model != "rotated":
         return _fit_hybrid(replace(batch, is_round=settings.model == "round"), run)
-    parts = []
-    for start in range(0, max(len(batch), 1), _AT_ONCE):
-        part = batch.part(start, start + _AT_ONCE)
-        parts.append(refit(part.rois, _fit_hybrid(part, run), run, free_model("rotated", angle)))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return refit(batch.rois, _fit_hybrid(batch, run), run, free_model("rotated", angle))
 
 
 def free_model(model: str, angle: float | None) -> GroupModel:

@@ -12,14 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_psfit.detect.cut import Indices
-from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, STRETCH, VARIANCES, X, Y
+from napari_psfit.fit.groups import PHOTONS, SHEAR, SIZE, X, Y
 from napari_psfit.overlap.crowd import Mask
 from napari_psfit.overlap.evidence import COUPLED, TOUCHING, Evidence
-from napari_psfit.overlap.state import DROPPED, OPEN, SETTLED, STATE, TOGETHER, VISITS, Emitters
+from napari_psfit.overlap.ledger import MAX_VISITS, keep_fits, reopen_neighbours
+from napari_psfit.overlap.state import DROPPED, OPEN, SETTLED, STATE, VISITS, Emitters
 from napari_psfit.overlap.trials import Fitter, Trial, Windows, distances, windows_around
-
-MAX_VISITS = 6
-MOVED = 0.15  # of the size, or of the photons
 
 
 @dataclass(frozen=True)
@@ -43,17 +41,17 @@ class Solver:
     def _visit(self, emitters: Emitters, windows: Windows, draw: int) -> Emitters:
         seeds = windows.members[:, 0]
         emitters[seeds, VISITS] += 1
-        before, counts = emitters[windows.members], (windows.members >= 0).sum(axis=1)
-        base = self.fitter.fit(emitters, windows, before, counts)
-        self._keep(emitters, windows, base)
-        changed = base.present & _has_moved(before, base.emitters)
+        nearby, members, size = windows.nearby, windows.members, self.fitter.model.size
+        base = self.fitter.fit(emitters, windows, emitters[members], (members >= 0).sum(axis=1))
+        changed = np.zeros(members.shape, bool)
+        keep_fits(emitters, nearby, members, base.emitters, COUPLED * size, changed)
 
         may_change = emitters[seeds, VISITS] <= MAX_VISITS
         shrunk = self._try_fewer(emitters, windows, base, may_change)
         may_change[shrunk] = False
         grown, new = self._try_more(emitters, windows, base, may_change, draw)
         changed[shrunk], changed[grown] = base.present[shrunk], base.present[grown]
-        self._reopen_neighbours(emitters, windows, changed)
+        reopen_neighbours(emitters, nearby, members, changed, TOUCHING * size)
         return np.concatenate([emitters, new]) if len(new) else emitters
 
     def _try_fewer(
@@ -112,28 +110,6 @@ class Solver:
         emitters[windows.members[kept]] = more.emitters[kept]
         return rows[wins], more.emitters[place][wins]
 
-    def _keep(self, emitters: Emitters, windows: Windows, fit: Trial) -> None:
-        """Store a fit of the members, and settle those whose close neighbours all took part."""
-        is_fixed = (windows.nearby >= 0) & (emitters[windows.nearby, STATE] != DROPPED)
-        is_fixed &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
-        distance = distances(fit.emitters, emitters[windows.nearby, Y : X + 1])
-        coupled = ((distance < COUPLED * self.fitter.model.size) & is_fixed[:, None]).any(axis=2)
-        coupled[:, 0] = False  # the seed had its nearest
-        old, new = emitters[windows.members], fit.emitters.copy()
-        new[..., STATE] = np.where(coupled, old[..., STATE], SETTLED)
-        stale = coupled & (old[..., TOGETHER] > 0) & ~_has_moved(old, new)
-        new[stale, VARIANCES : TOGETHER + 1] = old[stale, VARIANCES : TOGETHER + 1]
-        new[coupled & ~stale & (old[..., VISITS] < MAX_VISITS), STATE] = OPEN
-        emitters[windows.members[fit.present]] = new[fit.present]
-
-    def _reopen_neighbours(self, emitters: Emitters, windows: Windows, changed: Mask) -> None:
-        distance = distances(emitters[windows.members], emitters[windows.nearby, Y : X + 1])
-        touched = ((distance < TOUCHING * self.fitter.model.size) & changed[..., None]).any(axis=1)
-        touched &= (windows.nearby[..., None] != windows.members[:, None]).all(axis=2)
-        others = windows.nearby[touched & (windows.nearby >= 0)]
-        may_open = (emitters[others, STATE] == SETTLED) & (emitters[others, VISITS] < MAX_VISITS)
-        emitters[others[may_open], STATE] = OPEN
-
     def _absorb(self, fit: Trial, weakest: Indices) -> Emitters:
         """The emitters of `fit`, the weakest's light given to its nearest neighbour if close."""
         starts, rows = fit.emitters.copy(), np.arange(len(weakest))
@@ -148,10 +124,3 @@ class Solver:
         taker[:, Y : X + 1] += share[:, None] * (gone - taker)[:, Y : X + 1]
         starts[heir] = taker
         return starts
-
-
-def _has_moved(old: Emitters, new: Emitters) -> Mask:
-    change = np.abs(new[..., :STRETCH] - old[..., :STRETCH])
-    shape = np.maximum(np.maximum(change[..., Y], change[..., X]), change[..., SIZE])
-    moved: Mask = shape > MOVED * old[..., SIZE]
-    return moved | (change[..., PHOTONS] > MOVED * old[..., PHOTONS])
