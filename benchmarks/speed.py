@@ -63,6 +63,8 @@ def write_movie(path, shape, repeats=1):
     frames = (frame for _ in range(repeats) for frame in movie)
     full = (repeats * shape[0], *shape[1:])
     tifffile.imwrite(path, frames, shape=full, dtype=movie.dtype, photometric="minisblack")
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())  # or the system would write it out during the timings
     return truth
 
 
@@ -106,20 +108,21 @@ def feed_rate(path):
             frames, peaks = job.detect(job.frames[start : start + 64])
             frames.cut(peaks.frame, *frames.corners(peaks.y, peaks.x, 7), 7)
 
-    return np.prod(job.movie.shape) / timed(feed)[0] / 1e6
+    return np.prod(job.movie.shape) / timed(feed, 5)[0] / 1e6
 
 
 def scaling(folder, path):
     long, wide = folder / "long.tif", folder / "wide.tif"
     write_movie(long, (100, 256, 256), 200)
-    base, one = timed(lambda: ours(path))[0], timed(lambda: ours(long), 2)[0]
-    two = timed(lambda: ours(long, threads=2), 2)[0]
+    base = timed(lambda: ours(path), 5)[0]
+    turns = [[timed(lambda n=n: ours(long, threads=n), 1)[0] for n in (1, 2)] for _ in range(3)]
+    one, two = np.min(turns, axis=0)
     long.unlink()
     write_movie(wide, (20, 810, 810), 100)
     rows = [
         ["Reading, detecting and cutting, 1 thread", f"{feed_rate(path):.0f} megapixels/s"],
         ["10 times the frames", f"{one / base:.1f} times as long"],
-        ["10 times the area", f"{timed(lambda: ours(wide), 2)[0] / base:.1f} times as long"],
+        ["10 times the area", f"{timed(lambda: ours(wide))[0] / base:.1f} times as long"],
         ["2 threads, on the 20,000 frames", f"{one / two:.2f} times as fast"],
     ]
     common.print_table("Scaling of that movie, with defaults", ["Case", "Result"], rows)

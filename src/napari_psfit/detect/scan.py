@@ -24,6 +24,14 @@ def mirrored(index: int, length: int) -> int:
 
 
 @step
+def aligned_zeros(rows: int, columns: int) -> Floats:
+    """An array in which no vector that starts a row straddles two cache lines."""
+    space = np.zeros(rows * columns + WIDTH, np.float32)
+    start = -np.intp(space.ctypes.data // 4) % WIDTH
+    return space[start : start + rows * columns].reshape(rows, columns)
+
+
+@step
 def convert_row(counts: NDArray[Any], offset: Floats, gain: Floats, photons: Floats) -> bool:
     """Counts to photons, short gaps bridged by their neighbours. False if a long gap remains."""
     width, missing = len(counts), np.int32(0)
@@ -59,9 +67,9 @@ def filter_row(
     inset = reach - len(taps) // 2
     for x in range(0, width, 4 * WIDTH):
         blur = mean = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
-        for k in range(len(taps)):
-            blur = add_four(blur, taps[k], ring, rows[inset + k] + x)
-        for k in range(len(rows)):
+        for k in range(len(rows)):  # one loop, so that each row is loaded once
+            tap = taps[k - inset] if 0 <= k - inset < len(taps) else np.float32(0)
+            blur = add_four(blur, tap, ring, rows[k] + x)
             mean = add_four(mean, np.float32(1), ring, rows[k] + x)
         for part in range(4):
             store(lines, reach + x + part * WIDTH, blur[part])
@@ -135,10 +143,10 @@ def scan(
     padded = width + 4 * WIDTH - 1 & -4 * WIDTH
     slots = 2 * reach + 1
     wrap = 15 if slots <= 16 else 63  # responses are kept for as many rows, to a power of two
-    ring = np.zeros((slots, padded + WIDTH), np.float32)  # the spare vector staggers cache sets
+    ring = aligned_zeros(slots, padded + WIDTH)  # the spare vector staggers cache sets
     lines = np.zeros((2, padded + 2 * reach), np.float32)
-    responses = np.zeros((wrap + 1, padded), np.float32)
-    levels = np.zeros((wrap + 1, padded), np.float32)
+    responses = aligned_zeros(wrap + 1, padded)
+    levels = aligned_zeros(wrap + 1, padded)
     starts = np.zeros(height + 2 * reach, np.intp)
     for y in range(len(starts)):
         starts[y] = mirrored(y - reach, height) % slots * ring.shape[1]
