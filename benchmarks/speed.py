@@ -113,6 +113,7 @@ def feed_rate(path):
 
 def scaling(folder, path):
     long, wide = folder / "long.tif", folder / "wide.tif"
+    fed = feed_rate(path)  # before the large files push this one out of the cache
     write_movie(long, (100, 256, 256), 200)
     base = timed(lambda: ours(path), 5)[0]
     turns = [[timed(lambda n=n: ours(long, threads=n), 1)[0] for n in (1, 2)] for _ in range(3)]
@@ -120,7 +121,7 @@ def scaling(folder, path):
     long.unlink()
     write_movie(wide, (20, 810, 810), 100)
     rows = [
-        ["Reading, detecting and cutting, 1 thread", f"{feed_rate(path):.0f} megapixels/s"],
+        ["Reading, detecting and cutting, 1 thread", f"{fed:.0f} megapixels/s"],
         ["10 times the frames", f"{one / base:.1f} times as long"],
         ["10 times the area", f"{timed(lambda: ours(wide))[0] / base:.1f} times as long"],
         ["2 threads, on the 20,000 frames", f"{one / two:.2f} times as fast"],

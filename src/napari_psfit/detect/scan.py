@@ -171,6 +171,11 @@ def scan(
                 limit = least[0] * load(levels, (y & wrap) * padded + start) + least[1]
                 if not any_lane(response * abs(response) > limit):
                     continue
+                above = load(responses, (max(y - 1, 0) & wrap) * padded + start)
+                below = load(responses, (min(y + 1, height - 1) & wrap) * padded + start)
+                is_crest = response >= maximum(above, below)
+                if not any_lane(is_crest & (response * abs(response) > limit)):
+                    continue
                 for x in range(start, min(start + WIDTH, width)):
                     value, level = responses[y & wrap, x], levels[y & wrap, x]
                     is_high = value * abs(value) > least[0] * level + least[1]
