@@ -1,6 +1,7 @@
 """Has the real CuPy compile our kernels, with its own headers, options and NVRTC, but no card.
 
 This reaches into CuPy's internals, for the steps that it otherwise takes only inside a launch.
+So pyproject.toml pins the version that the tests use.
 """
 
 import numpy as np
@@ -34,7 +35,11 @@ def as_cupy_compiles(monkeypatch, code, options=(), *, headers):
     from cupy._core import core
     from cupy.cuda import compiler
 
-    def intercept(source, options, **_):
+    def intercept(source, options, *, use_bundled_headers, use_toolkit_headers, **_):
+        if use_toolkit_headers:
+            options = core.add_runtime_include_dirs(options)
+        if use_bundled_headers:
+            options = core.add_cupy_include_dirs(options)
         raise _HandedOver(source, options)
 
     monkeypatch.setattr(compiler, "_compile_module_with_cache", intercept)
