@@ -54,15 +54,17 @@ class Finder:
     def localize(self, frames: Frames, peaks: Peaks, devices: Devices) -> Columns:
         """A row for each peak or emitter, in `frames`, with an index into `REASONS` as status."""
         fits = self.fit_singly(frames, peaks, devices)
-        if self.settings.max_emitters > 1 and self.settings.method == "hybrid":
+        is_hybrid = self.settings.method == "hybrid"
+        is_joint = is_hybrid and self.settings.max_emitters > 1
+        if is_joint:
             fits = self._with_groups(frames, fits, self.separate(frames, peaks, fits, devices))
         else:
-            if self.settings.method == "hybrid":
+            if is_hybrid:
                 self._refit_apart(frames, peaks, fits, devices)
             fits["status"][_duplicates(frames, fits)] = DUPLICATE
         narrow = fits["sigma_y"] + fits["sigma_x"] < 2 * NARROWEST * self.psf.sigma
         fits["status"][narrow & (fits["status"] == Status.OK)] = TOO_NARROW
-        if self.settings.method == "hybrid" and (self.settings.max_emitters > 1 or self.slopes):
+        if is_joint or (is_hybrid and self.slopes):
             is_patch = self._is_background(fits, self.fitter(frames, devices))
             fits["status"][is_patch & (fits["status"] == Status.OK)] = TOO_WIDE
         return fits

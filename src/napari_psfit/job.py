@@ -103,14 +103,16 @@ class Job:
     def run(self, frames: range) -> Chunk:
         """One chunk, on the calling thread and this machine's devices."""
         with open_devices(self.settings.device, 1) as devices:
-            return self._run(frames, devices)
+            return self._fit(frames, *self.detect(frames), devices)
 
     def preview(self, frame: int) -> tuple[NDArray[np.float64], pd.DataFrame]:
         """The (y, x) of one frame's detections, and its table."""
-        _, peaks = self.detect(range(frame, frame + 1))
+        frames, peaks = self.detect(range(frame, frame + 1))
+        with open_devices(self.settings.device, 1) as devices:
+            chunk = self._fit(range(frame, frame + 1), frames, peaks, devices)
         y, x = peaks.y + self._rows.start, peaks.x + self._columns.start
         places = np.stack([y, x], axis=1).astype(float)[self._in_region(y, x)]
-        return places, self.table([self.run(range(frame, frame + 1))])
+        return places, self.table([chunk])
 
     def table(self, chunks: Iterable[Chunk]) -> pd.DataFrame:
         """The rows of `chunks`, with the record of how they were made."""
@@ -164,7 +166,7 @@ class Job:
 
         def timed(frames: range) -> tuple[Chunk, float]:
             start = time.perf_counter()
-            return self._run(frames, devices), time.perf_counter() - start
+            return self._fit(frames, *self.detect(frames), devices), time.perf_counter() - start
 
         # A card needs a second thread to read for it while the first waits for its fits.
         threads = devices.threads + devices.has_gpu
@@ -185,17 +187,14 @@ class Job:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _run(self, span: range, devices: Devices) -> Chunk:
-        frames, peaks = self.detect(span)
+    def _fit(self, span: range, frames: Frames, peaks: Peaks, devices: Devices) -> Chunk:
         fits = self._finder.localize(frames, peaks, devices)
         for name, start in zip(("frame", "y", "x"), frames.origin, strict=True):
             fits[name] = fits[name] + start
         status = fits.pop("status")
         wanted = self._in_region(fits["y"], fits["x"]) | (self.settings.region is None)
-        rejected, good = (
-            count_reasons(status[wanted]),
-            np.flatnonzero(wanted & (status == Status.OK)),
-        )
+        rejected = count_reasons(status[wanted])
+        good = np.flatnonzero(wanted & (status == Status.OK))
         columns = {name: values[good] for name, values in fits.items()}
         if self._calibration is not None:
             from napari_psfit.analysis.astigmatism import assign_z

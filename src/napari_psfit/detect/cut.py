@@ -16,6 +16,11 @@ from napari_psfit.settings import BOXES
 Indices = NDArray[np.intp]
 
 
+def largest_box(frame_shape: tuple[int, ...]) -> int:
+    """The largest odd box that both a frame and the kernels have room for."""
+    return min(min(frame_shape) - 1 | 1, BOXES[-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
     """Some frames, or a rectangle of them, and where they lie in their movie.
@@ -37,7 +42,7 @@ class Frames:
 
     @property
     def largest_box(self) -> int:
-        return min(min(self.counts.shape[1:]) - 1 | 1, BOXES[-1])
+        return largest_box(self.counts.shape[1:])
 
     def corners(self, y: Indices, x: Indices, box: int) -> tuple[Indices, Indices]:
         """Top and left of the boxes around these pixels, each moved inside the frame."""

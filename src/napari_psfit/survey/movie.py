@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.camera import Camera, Sensor, fill_camera, make_sensor
 from napari_psfit.detect import Detector, Floats
-from napari_psfit.detect.cut import Frames
+from napari_psfit.detect.cut import Frames, largest_box
 from napari_psfit.errors import PsfitError
 from napari_psfit.fit.devices import open_devices
 from napari_psfit.io.movies import Movie
@@ -70,7 +70,7 @@ def survey_movie(
 
     It runs on the CPU, so that the estimates are the same for every device.
     """
-    largest = _largest_box(movie, box)
+    _check_room(movie, box)
     estimate = estimate_camera(movie, fill_camera(camera, movie.camera))
     scene = _Scene(FrameSample(movie), _sensor(movie, estimate.camera, estimate.hot_pixels))
     psf, spots = scene.measure_psf(psf_sigma, is_astigmatic)
@@ -89,7 +89,7 @@ def survey_movie(
         camera=estimate.camera,
         sensor=scene.sensor,
         psf=psf,
-        box=box or min(psf.box, largest),
+        box=box or min(psf.box, largest_box(movie.shape[1:])),
         threshold=threshold,
         bias=detector.bias,
         slopes=scene.slopes,
@@ -133,14 +133,13 @@ class _Scene:
         return assumed, 0
 
 
-def _largest_box(movie: Movie, box: int | None) -> int:
+def _check_room(movie: Movie, box: int | None) -> None:
     _, height, width = movie.shape
     if min(height, width) < (box or BOXES[0]):
         cure = "use a smaller box" if min(height, width) >= BOXES[0] else "check the order of axes"
         raise PsfitError(
             f"A box of {box or BOXES[0]} does not fit in frames of {height}×{width} pixels: {cure}."
         )
-    return min(height, width) - 1 | 1
 
 
 def _sensor(movie: Movie, camera: Camera, hot: NDArray[np.bool_] | None) -> Sensor:
