@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from napari_psfit.analysis.curve import drift_curve
     from napari_psfit.analysis.drift import correct_drift
     from napari_psfit.analysis.dyes import assign_dyes
+    from napari_psfit.analysis.filtering import filter_rows
     from napari_psfit.analysis.merge import merge
     from napari_psfit.analysis.profile import profile
     from napari_psfit.analysis.render import render
@@ -55,6 +56,7 @@ _HOMES = {
     "calibrate_psf": "calibration.measured.calibrate",
     "correct_drift": "analysis.drift",
     "drift_curve": "analysis.curve",
+    "filter_rows": "analysis.filtering",
     "find_clusters": "analysis.clusters",
     "fit_curves": "swarm.curves",
     "fit_rois": "pipeline.fit_rois",
@@ -90,6 +92,7 @@ __all__ = [
     "calibrate_psf",
     "correct_drift",
     "drift_curve",
+    "filter_rows",
     "find_clusters",
     "fit_curves",
     "fit_rois",

@@ -64,14 +64,15 @@ def settings_of(owner: type[Any]) -> dict[str, Setting]:
             item.metadata["setting"],
             name=item.name,
             default=item.default,
-            kind=_kind(hints[item.name]),
+            kind=kind_of(hints[item.name]),
         )
         for item in fields(owner)
         if "setting" in item.metadata
     }
 
 
-def _kind(hint: Any) -> Any:
+def kind_of(hint: Any) -> Any:
+    """The `Setting.kind` that an annotation stands for."""
     parts = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
     kind, *others = (part for part in parts if part is not NoneType)
     is_plain = kind in (bool, int, float) and not others

@@ -3,10 +3,54 @@
 import inspect
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
+from typing import NamedTuple
+
+
+class Keyword(NamedTuple):
+    """An option that a message names, and perhaps the value to give it."""
+
+    name: str
+    value: object = None
+
+    def __str__(self) -> str:
+        return self.name if self.value is None else f"{self.name}={self.value!r}"
+
+
+class Message(str):
+    """Text that knows which of its parts are options, so that each front end can word those."""
+
+    parts: tuple[str | Keyword, ...] = ()
+
+
+def worded(template: str, *values: object) -> Message:
+    """`template` with a value at each ``{}``: a `Keyword`, another message, or anything as text."""
+    texts = template.split("{}")
+    parts: list[str | Keyword] = [texts[0]]
+    for value, text in zip(values, texts[1:], strict=True):
+        if isinstance(value, Message):
+            parts += value.parts
+        else:
+            parts.append(value if isinstance(value, Keyword) else str(value))
+        parts.append(text)
+    message = Message("".join(map(str, parts)))
+    message.parts = tuple(parts)
+    return message
+
+
+def reworded(message: str | BaseException, word: Callable[[Keyword], str]) -> str:
+    """A message, or that of an error or a warning, with each option as `word` gives it."""
+    text = message_of(message) if isinstance(message, BaseException) else message
+    parts = text.parts if isinstance(text, Message) else (text,)
+    return "".join(word(part) if isinstance(part, Keyword) else part for part in parts)
+
+
+def message_of(error: BaseException) -> str:
+    """As ``str(error)``, which would lose a message's options."""
+    return error.args[0] if error.args and isinstance(error.args[0], Message) else str(error)
 
 
 class PsfitError(ValueError):
@@ -68,7 +112,7 @@ def check_number(
         limits.append(f" above {low:g}" if above else f" of at least {low:g}")
     if high < math.inf:
         limits.append(f" no more than {high:g}")
-    raise PsfitError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+    raise _refusal(name, f"a finite number{' and'.join(limits)}", value)
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -78,11 +122,15 @@ def check_integer(name: str, value: object, low: int, high: int | None = None) -
         if low <= number and (high is None or number <= high):
             return number
     span = f"of at least {low}" if high is None else f"from {low} to {high}"
-    raise PsfitError(f"{name} must be a whole number {span}, not {value!r}.")
+    raise _refusal(name, f"a whole number {span}", value)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value`, which must be one of `choices`."""
     if isinstance(value, str) and value in choices:
         return value
-    raise PsfitError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    raise _refusal(name, f"one of {', '.join(map(repr, choices))}", value)
+
+
+def _refusal(name: str, wanted: str, value: object) -> PsfitError:
+    return PsfitError(worded("{} must be {}, not {}.", Keyword(name), wanted, repr(value)))

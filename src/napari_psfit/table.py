@@ -14,6 +14,9 @@ PARAMETERS = ("y", "x", "photons", "background", "sigma_y", "sigma_x")
 ERRORS = tuple(f"{name}_err" for name in PARAMETERS)
 FIT_COLUMNS = (*PARAMETERS, *ERRORS, "chi2")
 
+LENGTHS = ("y", "x", "sigma_y", "sigma_x", "y_err", "x_err", "sigma_y_err", "sigma_x_err")
+IN_PIXELS = (*LENGTHS, "y_drift", "x_drift")
+
 ASSUMED_PIXEL_SIZE_NM = 100.0
 """Stands in, always with a warning, where nanometres are needed and no pixel size is known."""
 

@@ -20,7 +20,9 @@ def test_each_kind_of_column():
     expected = {"frame": 7, "y": 3, "x": 5.05, "y_err": 0.1 / 2**0.5, "x_err": 125**-0.5}
     expected |= {"photons": 1000, "photons_err": 50, "background": 12, "background_err": 0.5}
     assert merged.iloc[0].to_dict() == pytest.approx({**expected, "label": "a", "n_frames": 2})
-    assert merged.attrs["history"] == [{"step": "merge", "radius_nm": None, "max_gap": 1}]
+    assert merged.attrs["history"] == [
+        {"step": "merge", "radius_nm": None, "max_gap": 1, "options": {}}
+    ]
     pd.testing.assert_frame_equal(locs, before)
     assert "history" not in locs.attrs
 

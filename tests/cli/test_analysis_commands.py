@@ -53,7 +53,7 @@ def test_from_raw_table_to_picture(still, tmp_path):
     ("line", "message"),
     [
         ("merge raw.hdf5 -o raw.hdf5", "--overwrite"),
-        ("render raw.hdf5 -o a.jpg", ".tif, .tiff or .png"),
+        ("render raw.hdf5 -o a.jpg", ".png, .tif or .tiff"),
         ("merge raw.hdf5 b.csv -o a.csv", "give -o a folder"),
         ("drift raw.hdf5 -o out --save-curve a.png", "for one table"),
         ("render nothing.csv -o a.png", "nothing.csv"),
@@ -111,3 +111,23 @@ def test_measuring_commands_give_the_functions_results(still):
     assert "suggested by the data" in words
     assert list(psfit.read_localizations("c.hdf5").cluster) == list(dense.cluster)
     assert pd.read_csv("c.csv")["count"].sum() == (dense.cluster >= 0).sum() > 0
+
+
+def test_every_command_takes_many_tables_and_resumes(still, tmp_path):
+    psfit.write_localizations(still, "other.csv")
+    for line in (
+        "filter --keep uncertainty_nm=:12 --keep frame=100:",
+        "convert --format parquet",
+        "clusters --radius-nm 30",
+        "select --corner 5 5 --corner 5 30 --corner 25 30 --action measure",
+        "resolution",
+        "profile --start 5 5 --stop 45 45 --format svg",
+    ):
+        assert "2 done" in run(f"{line} raw.hdf5 other.csv -o out")
+        assert "2 skipped" in run(f"{line} raw.hdf5 other.csv -o out")
+    assert "other options" in run("profile --start 5 5 --stop 9 9 --format svg raw.hdf5 -o out", 1)
+    error_nm = 100 * np.hypot(still.x_err, still.y_err) / np.sqrt(2)
+    kept = psfit.read_localizations("out/other_filtered.csv")
+    assert 0 < len(kept) == ((error_nm <= 12) & (still.frame >= 100)).sum() < len(still)
+    assert run("resolution raw.hdf5 other.csv").count("FRC resolution") == 2
+    assert "COLUMN=LOW:HIGH" in run("filter raw.hdf5 -o no.csv --keep photons>5", 1)

@@ -75,6 +75,17 @@ def camera_photons(
     return photons[:, chosen], variances[:, chosen]
 
 
+def check_same_pixels(tables: Iterable[pd.DataFrame]) -> float | None:
+    """The pixel size that `tables` share, if any of them has one."""
+    sizes = [size for table in tables if (size := pixel_size_of(table))]
+    if sizes and max(sizes) / min(sizes) - 1 > _OTHER_PIXELS:
+        raise PsfitError(
+            f"The tables have pixels of {min(sizes):g} and of {max(sizes):g} nm, so they would not "
+            "lie on each other: move them into one channel's pixels with align."
+        )
+    return sizes[0] if sizes else None
+
+
 def as_one_table(
     tables: Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame], more: Iterable[str | None]
 ) -> pd.DataFrame:
@@ -85,12 +96,7 @@ def as_one_table(
         raise PsfitError("There is no table to draw: give one for each channel.")
     for table in tables.values():
         require_columns(table, ("y", "x"), "Rendering")
-    sizes = [size for table in tables.values() if (size := pixel_size_of(table))]
-    if sizes and max(sizes) / min(sizes) - 1 > _OTHER_PIXELS:
-        raise PsfitError(
-            f"The tables have pixels of {min(sizes):g} and of {max(sizes):g} nm, so they would not "
-            "lie on each other: move them into one channel's pixels with align."
-        )
+    size = check_same_pixels(tables.values())
     wanted = dict.fromkeys(["y", "x", "y_err", "x_err", *more])
     parts = [table[[name for name in wanted if name in table]] for table in tables.values()]
     joined = pd.concat([pd.DataFrame(dict(part.items())) for part in parts], ignore_index=True)
@@ -98,7 +104,7 @@ def as_one_table(
     joined["channel"] = pd.Categorical.from_codes(codes, pd.Index(list(tables)))
     shapes = [table.attrs.get("movie_shape") or () for table in tables.values()]
     joined.attrs = copy.deepcopy(next(iter(tables.values())).attrs)
-    joined.attrs["pixel_size_nm"] = sizes[0] if sizes else None
+    joined.attrs["pixel_size_nm"] = size
     joined.attrs.pop("made_from", None)
     if joined.attrs.pop("movie_shape", None) and all(shapes):
         joined.attrs["movie_shape"] = np.max([[1, *shape][-3:] for shape in shapes], 0).tolist()

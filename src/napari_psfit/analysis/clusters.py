@@ -11,6 +11,7 @@ from napari_psfit.analysis.columns import Floats, has_values, nm_per_pixel, numb
 from napari_psfit.analysis.dbscan import Grid
 from napari_psfit.analysis.groups import describe_groups
 from napari_psfit.analysis.hull import hull_areas
+from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.errors import PsfitError, check_integer, check_number
 from napari_psfit.progress import checkpoint
 from napari_psfit.table import record_step, require_columns
@@ -20,6 +21,37 @@ _SAMPLE_ROWS = 20_000
 _CHANCE = 0.001  # that a row is core, at the suggested radius, if all were strewn evenly
 
 
+@operation(
+    "Find clusters",
+    {
+        "radius_nm": Option(
+            "Radius (nm)", "Rows this near are neighbours: DBSCAN's epsilon.", "from the data"
+        ),
+        "min_count": Option(
+            "Least count (rows)", "A row with this many within the radius is a cluster's core."
+        ),
+        "use_z": Option("In 3D", "Whether distances include z, if it is there."),
+        "neighbours": Option("Count neighbours", "Add each row's count, to filter by density."),
+    },
+    help="Find clusters by DBSCAN. Merge first: a molecule that blinks often is a cluster too.",
+    ending="_clusters",
+    saves=(".csv",),
+    reports_if=lambda options: bool(options.get("measure")),
+    describe=lambda made, _: describe_clusters(made),
+    adds=("cluster", "neighbours"),
+    extras=(
+        Extra(
+            "clusters",
+            "A row for each cluster.",
+            lambda locs: measure_clusters(locs),
+            flag="--measure",
+            needs="cluster",
+        ),
+    ),
+    recall=lambda options, step: (
+        options | ({"radius_nm": None} if step.get("is_suggested") else {})
+    ),
+)
 def find_clusters(
     locs: pd.DataFrame,
     *,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, placed_rows, warn
-from napari_psfit.analysis.curve import DRIFT_COLUMNS, DriftCurve
+from napari_psfit.analysis.curve import CURVE_SUFFIXES, DRIFT_COLUMNS, DriftCurve, drift_curve
 from napari_psfit.analysis.fiducials import fiducial_drift
+from napari_psfit.analysis.operation import Extra, Option, Options, operation
 from napari_psfit.analysis.rcc import rcc_drift
 from napari_psfit.errors import PsfitError, check_integer
 from napari_psfit.table import pixel_size_of, record_step, require_columns
@@ -18,6 +20,59 @@ from napari_psfit.table import pixel_size_of, record_step, require_columns
 _PURPOSE = "Drift correction"
 
 
+def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | None]:
+    """The channel whose curve the others take is corrected first, unless it has been."""
+    if (leader := (options.get("curve") or {}).get("channel")) is None:
+        return [options] * len(tables)
+    own = {name: value for name, value in options.items() if name != "curve"}
+    each: list[Options | None] = [{"curve": options["curve"]}] * len(tables)
+    each[leader] = None if "x_drift" in tables[leader] else own
+    return each
+
+
+@operation(
+    "Correct drift",
+    {
+        "fiducials": Option("By fiducial beads", "Follow every bead that is found.", kind=bool),
+        "fiducial": Option(
+            "Beads",
+            "Follow the bead at this place, in camera pixels. Repeat it for more beads.",
+            fills="fiducials",
+            kind=float,
+            count=2,
+            repeats=True,
+            metavar="Y X",
+            in_form=False,
+        ),
+        "segment_frames": Option(
+            "Segment (frames)", "Frames for each estimate of the drift.", "from the data"
+        ),
+        "curve": Option(
+            "Use the drift of",
+            "Apply the drift of this table, which must be of the same frames and aligned.",
+            "each its own",
+            takes_table=drift_curve,
+        ),
+    },
+    help="Correct the drift, by cross-correlation or from beads.",
+    tab="Refine",
+    ending="_drift",
+    all_rows=True,
+    describe=lambda made, _: str(drift_curve(made)),
+    extras=(
+        Extra(
+            "drift",
+            "The drift against the frame.",
+            drift_curve,
+            CURVE_SUFFIXES,
+            flag="--save-curve",
+            needs="x_drift",
+            opens=True,
+        ),
+    ),
+    share=_shared,
+    recall=lambda options, _: options | ({"fiducials": True} if options.get("fiducials") else {}),
+)
 def correct_drift(
     locs: pd.DataFrame,
     *,

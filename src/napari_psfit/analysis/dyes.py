@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 from scipy.special import logit, ndtri
 
 from napari_psfit.analysis.channels import NO_CHANNEL, camera_photons
 from napari_psfit.analysis.colours import CHANNEL_COLOURS
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.analysis.operation import Extra, Option, operation
+from napari_psfit.analysis.plots import PLOT_SUFFIXES, new_figure
 from napari_psfit.analysis.smooth import robust_spread
 from napari_psfit.errors import PsfitError, check_integer, check_number
 from napari_psfit.table import record_step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 CONFIDENCE = 0.95
 
@@ -33,6 +35,37 @@ _LEAST_BLUR = 0.01
 _INK = 0.75  # of a channel's colour, which would be too pale on white
 
 
+def _histogram(locs: pd.DataFrame) -> Figure:
+    step, figure = locs.attrs["history"][-1], new_figure(None, (7, 4))
+    chosen = step["boundaries"], step["margin"], step["confidence"]
+    Ratios.of(locs, step["cameras"]).draw(figure.subplots(), *chosen)
+    return figure
+
+
+@operation(
+    "Assign dyes",
+    {
+        "dyes": Option("Dyes", "How many peaks to look for.", "2"),
+        "boundary": Option(
+            "Boundaries",
+            "The ratio between two dyes, once for each pair.",
+            "between the peaks",
+            fills="boundaries",
+            kind=float,
+            repeats=True,
+        ),
+        "margin": Option("Margin", "Rows this near to a boundary get no channel."),
+        "confidence": Option("Confidence", "That a row is on its side, by its own errors."),
+        "cameras": Option("Cameras", "The two to compare.", kind=int, count=2, in_form=False),
+    },
+    help="Tell dyes apart by the ratio photons_1 / (photons_0 + photons_1).",
+    tab="",
+    ending="_dyes",
+    all_rows=True,
+    describe=lambda made, _: describe_dyes(made),
+    adds=("channel",),
+    extras=(Extra("ratios", "The histogram.", _histogram, PLOT_SUFFIXES, flag="--plot"),),
+)
 def assign_dyes(
     locs: pd.DataFrame,
     *,
@@ -182,6 +215,8 @@ def describe_dyes(locs: pd.DataFrame) -> str:
 
 def _valleys(values: Floats, blur: float, dyes: int) -> Floats:
     """The lowest points between the `dyes` peaks of the histogram that stand out most."""
+    from scipy.signal import find_peaks
+
     step = _EDGES[1] - _EDGES[0]
     density = gaussian_filter1d(np.histogram(values, _EDGES)[0].astype(float), blur / step)
     peaks, found = find_peaks(density, prominence=_SMALLEST_PEAK * density.max())

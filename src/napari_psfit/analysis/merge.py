@@ -22,6 +22,7 @@ from napari_psfit.analysis.columns import (
     warn,
 )
 from napari_psfit.analysis.link import link
+from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.errors import PsfitError, check_integer, check_number
 from napari_psfit.table import record_step
 
@@ -33,6 +34,21 @@ _AVERAGED = ("background", "sigma_y", "sigma_x", "chi2")
 _SUMMED = re.compile(r"photons(_\d+)?")  # of all cameras, or of one
 
 
+@operation(
+    "Merge",
+    {
+        "radius_nm": Option(
+            "Radius (nm)",
+            "The farthest that two rows of one molecule lie apart: about 3 times their error.",
+            "4 errors",
+        ),
+        "max_gap": Option("Longest gap (frames)", "Frames in which a molecule may be missing."),
+    },
+    tab="Refine",
+    ending="_merged",
+    all_rows=True,
+    describe=lambda made, locs: f"Merged {len(locs):,} localizations into {len(made):,}",
+)
 def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 1) -> pd.DataFrame:
     """Join the rows of each molecule that stays on for several frames.
 

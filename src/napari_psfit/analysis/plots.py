@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from napari_psfit.atomic import atomic_path
 from napari_psfit.errors import PsfitError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -51,3 +52,15 @@ def save_numbers(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     check_suffix(path, (".csv",), "A table of measurements")
     with atomic_path(path) as temporary:
         table.to_csv(temporary, index=False)
+
+
+def save_result(made: Any, path: str | os.PathLike[str]) -> None:
+    """Write a table of numbers, a figure, or a report that can save itself."""
+    from matplotlib.figure import Figure
+
+    if isinstance(made, pd.DataFrame):
+        save_numbers(made, path)
+    elif isinstance(made, Figure):
+        save_figure(made, path)
+    else:
+        made.save(path)

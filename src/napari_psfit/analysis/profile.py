@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from napari_psfit.analysis.colours import CHANNEL_COLOURS
 from napari_psfit.analysis.columns import Floats, has_errors, has_values, nm_per_pixel, numbers
+from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.peaks import FWHM, fit_peaks
 from napari_psfit.analysis.plots import (
     PLOT_SUFFIXES,
@@ -109,6 +113,81 @@ class Profile:
             save_figure(self.plot(), path)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Profiles:
+    """One line through several channels, and how far their peaks lie from each other."""
+
+    channels: Mapping[str, Profile]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """For each two channels, the pairs of peaks that are each other's nearest."""
+        pairs = []
+        for (first, one), (second, other) in combinations(self.channels.items(), 2):
+            gaps = other.peaks_nm - one.peaks_nm[:, None]
+            for k, near in enumerate(abs(gaps).argmin(axis=1) if gaps.size else ()):
+                if abs(gaps[:, near]).argmin() == k:
+                    error = np.hypot(one.peaks_err_nm[k], other.peaks_err_nm[near])
+                    pairs.append((first, second, one.peaks_nm[k], gaps[k, near], error))
+        return pd.DataFrame(pairs, columns=["from", "to", "at_nm", "shift_nm", "shift_err_nm"])
+
+    def __repr__(self) -> str:
+        parts = []
+        for (first, second), pairs in self.table.groupby(["from", "to"], sort=False):
+            shifts = pairs[["shift_nm", "shift_err_nm"]].to_numpy()[:_LISTED_PEAKS]
+            listed = ", ".join(f"{shift:+.1f} ± {error:.1f}" for shift, error in shifts)
+            parts.append(f"From {first} to {second}: {listed} nm along the line")
+        return ". ".join(parts) or "The channels have no peaks to compare"
+
+    def plot(self, figure: Figure | None = None) -> Figure:
+        figure = new_figure(figure, (7, 3.6))
+        axes, inks = figure.subplots(), 0.75 * np.array([*CHANNEL_COLOURS.values()])
+        for k, (name, one) in enumerate(self.channels.items()):
+            distance, ink = one.table["distance_nm"].to_numpy(), inks[k % len(inks)]
+            width = 2 * distance[0]  # which each channel has chosen for itself
+            edges = np.arange(len(distance) + 1) * width
+            axes.stairs(one.table["count"] / width, edges, fill=True, alpha=0.3, color=ink)
+            axes.plot(distance, one.table["fit"] / width, color=ink, label=name.replace("$", r"\$"))
+        axes.set(xlabel="Distance along the line (nm)", ylabel="Localizations a nm", ylim=(0, None))
+        axes.set_title(repr(self), fontsize="medium", wrap=True, parse_math=False)
+        axes.legend()
+        return figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        if check_suffix(path, PROFILE_SUFFIXES, "A profile") == ".csv":
+            save_numbers(self.table, path)
+        else:
+            save_figure(self.plot(), path)
+
+
+def _described(cut: Profile, _: pd.DataFrame) -> str:
+    peaks = zip(cut.peaks_nm, cut.peaks_err_nm, cut.fwhm_nm, strict=True)
+    lines = [
+        f"Peak at {at:.1f} ± {error:.1f} nm, FWHM {width:.1f} nm" for at, error, width in peaks
+    ]
+    return "\n".join([str(cut), *lines])
+
+
+_END: dict[str, Any] = {
+    "kind": float, "count": 2, "metavar": "Y X", "of_movie": True, "in_form": False
+}  # fmt: skip
+
+
+@operation(
+    "Profile",
+    {
+        "start": Option("Start", "One end of the line, in camera pixels.", **_END),
+        "stop": Option("Stop", "The other end.", **_END),
+        "width_nm": Option("Slab width (nm)", "The full width that is counted."),
+        "bin_nm": Option("Bin (nm)", "Of the histogram.", "from the peaks", in_form=False),
+    },
+    help="Measure the peaks along a line: their places, distances and widths.",
+    tab="",
+    ending="_profile",
+    saves=PROFILE_SUFFIXES,
+    describe=_described,
+    compare=Profiles,
+)
 def profile(
     locs: pd.DataFrame,
     start: ArrayLike,

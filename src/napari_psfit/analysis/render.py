@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, cast
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from napari_psfit.analysis.channels import as_one_table, channel_column, channels_of
 from napari_psfit.analysis.colours import LABELS, ColourScale, rounded_outwards
 from napari_psfit.analysis.columns import bulk_range, has_errors, nm_per_pixel, numbers, warn
+from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.picture import Picture
 from napari_psfit.analysis.splat import splat
 from napari_psfit.errors import PsfitError, check_choice, check_number
@@ -22,13 +23,44 @@ from napari_psfit.table import record_step, require_columns
 
 Region = tuple[float, float, float, float]
 
-METHODS = ("auto", "gaussian", "histogram")
+Method = Literal["auto", "gaussian", "histogram"]
+
+METHODS = get_args(Method)
 DEFAULT_ZOOM = 10
 DEFAULT_MAX_SIDE = 8192
 MAX_PIXELS = 2**30
 _BAND_VALUES = 2**23  # sums are float64, so that dim rows still count beside a bead's thousands
 
 
+_RANGE: dict[str, Any] = {"kind": float, "count": 2, "metavar": "LOW HIGH"}
+
+
+@operation(
+    "Render",
+    {
+        "method": Option("Method", "auto draws Gaussians if the table has errors.", kind=Method),
+        "zoom": Option("Zoom", "Picture pixels per camera pixel.", "up to 10"),
+        "bin_nm": Option("Saved pixel (nm)", "A picture pixel's size, in place of the zoom."),
+        "region": Option(
+            "Region",
+            "The camera pixels to draw.",
+            "the movie",
+            kind=float,
+            count=4,
+            metavar="Y_START Y_STOP X_START X_STOP",
+        ),
+        "color_by_z": Option("Colour by z", "From blue (low) to red (high)."),
+        "z_range_nm": Option("Range of z (nm)", "Colour this range.", **_RANGE),
+        "color_by": Option("Colour by", "Any column, such as frame.", "none", metavar="COLUMN"),
+        "color_range": Option("Range of colours", "In that column's unit.", **_RANGE),
+        "composite": Option("Composite", "Whether each channel has a colour of its own."),
+    },
+    help="Draw tables as pictures. Several tables and one file for OUT make a composite.",
+    tab="",
+    saves=(".png", ".tif", ".tiff"),
+    figures=lambda _: {},
+    together=True,
+)
 def render(
     locs: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame],
     *,

@@ -14,6 +14,7 @@ import pandas as pd
 from napari_psfit.analysis.columns import nm_per_pixel, numbers, placed_rows, warn
 from napari_psfit.analysis.frc import THRESHOLD, frc, halves
 from napari_psfit.analysis.nena import nena
+from napari_psfit.analysis.operation import operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, check_suffix, new_figure, save_figure
 from napari_psfit.atomic import atomic_path
 from napari_psfit.table import record_step
@@ -98,6 +99,12 @@ class Resolution:
         ]
 
 
+@operation(
+    "Measure resolution",
+    help="Measure the resolution (FRC) and the precision (NeNA), which needs unmerged rows.",
+    ending="_resolution",
+    saves=REPORT_SUFFIXES,
+)
 def resolution(locs: pd.DataFrame) -> Resolution:
     """Measure the lateral resolution (FRC) and the localization precision (NeNA).
 

@@ -7,9 +7,9 @@ filaments out, and by how empty its surroundings are, which keeps out the edges 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,16 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, Ints, numbers
 from napari_psfit.analysis.region import Region, RowFinder
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.progress import tracked
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 MIN_ROWS = 5
 TOLERANCE = 2.5  # standard deviations among the picks
-_POOREST = np.log(2)  # below half the usual count, stray blinks would pass for objects
+_POOREST = 0.5  # below half the usual count, stray blinks would pass for objects
 _CLIMBS = 6
 # A pick that was drawn generously would take in the neighbours, so the circle is no larger than
 # this many times the radius that holds this share of a pick's rows: 99% of a Gaussian blob.
@@ -36,16 +37,16 @@ _CIRCLES_AT_ONCE = 2048
 # in the order of `_looks`: a factor of 1.6 in count, 15% in spread and 25% in elongation.
 _LEAST_SD = np.array([np.log(1.6), np.log(1.15), np.log(1.25), 0.12])
 _ONLY_TOO_HIGH = np.array([False, False, False, True])
+_LIKENESS = (
+    *("radius_nm", "fewest_rows", "rows", "spread_nm", "elongation", "rim_share"),
+    *("log_rows_sd", "log_spread_sd", "log_elongation_sd", "rim_share_sd"),
+)
 
 
-def find_similar(locs: pd.DataFrame, picks: Sequence[Region]) -> list[Region]:
-    """Circles, no larger than the `picks`, around the other places that look like them."""
-    from scipy.spatial import KDTree
-
-    points = np.column_stack([numbers(locs, "y"), numbers(locs, "x")])
-    points = points[np.isfinite(points).all(axis=1)]
-    finder = RowFinder(*points.T)
-    held = [points[finder.inside(pick)] for pick in picks]
+def likeness_of(locs: pd.DataFrame, picks: Sequence[Region]) -> dict[str, Any]:
+    """What the `picks` look like, as a few plain numbers that hold for any cell."""
+    tree, size = _tree(locs), pixel_size_of(locs) or ASSUMED_PIXEL_SIZE_NM
+    held = _rows_in(tree, picks)
     for number, rows in enumerate(held):
         if len(rows) < MIN_ROWS:
             raise PsfitError(
@@ -53,29 +54,58 @@ def find_similar(locs: pd.DataFrame, picks: Sequence[Region]) -> list[Region]:
                 "draw each region around one object."
             )
     radius = float(np.sqrt(np.median([pick.area for pick in picks]) / np.pi))
-    picked = np.array([rows.mean(axis=0) for rows in held])
     cores = [np.quantile(np.hypot(*(rows - rows.mean(axis=0)).T), _CORE) for rows in held]
     radius = min(radius, _ROOM * float(np.median(cores)) or radius)
-    tree = KDTree(points, balanced_tree=False)
-    examples = _looks(tree, picked, radius)
+    examples = _looks(tree, np.array([rows.mean(axis=0) for rows in held]), radius)
     if np.isnan(examples).any():
         raise PsfitError("The regions differ too much in size: draw each around one object.")
     typical = examples.mean(axis=0)
     sd = np.maximum(examples.std(axis=0, ddof=min(len(picks) - 1, 1)), _LEAST_SD)
+    count, spread, elongation = np.exp(typical[:3])
+    fewest = min(count * _POOREST, np.exp(examples[:, 0].min()))
+    values = radius * size, fewest, count, spread * size, elongation, typical[3], *sd
+    return {name: float(f"{value:.4g}") for name, value in zip(_LIKENESS, values, strict=True)}
 
-    least_count = min(typical[0] - _POOREST, examples[:, 0].min())  # its logarithm
-    starts = _starts(points, radius, fewest=np.exp(least_count))
+
+def find_similar(
+    locs: pd.DataFrame, picks: Sequence[Region], likeness: Mapping[str, Any] | None = None
+) -> list[Region]:
+    """Circles around the places, other than the `picks`, that have their `likeness`."""
+    likeness = likeness_of(locs, picks) if likeness is None else likeness
+    if set(likeness) != set(_LIKENESS):
+        raise PsfitError(f"similar must be True, or give each of {', '.join(_LIKENESS)}.")
+    radius, fewest, count, spread, elongation, rim, *sd = (
+        check_number(name, likeness[name], 0, above=name != "rim_share") for name in _LIKENESS
+    )
+    tree, size = _tree(locs), pixel_size_of(locs) or ASSUMED_PIXEL_SIZE_NM
+    radius, typical = radius / size, np.array([*np.log([count, spread / size, elongation]), rim])
+    starts = _starts(tree.data, radius, fewest)
+    if not len(starts):
+        return []
     parts = np.array_split(starts, len(starts) // _CIRCLES_AT_ONCE + 1)
     centres, misfits = [], []
     for part in tracked(parts, len(parts), "parts"):
         centres.append(_climb(tree, part, radius))
         looks = _looks(tree, centres[-1], radius)
-        scores = np.where(looks[:, :1] >= least_count, (looks - typical) / sd, np.inf)
+        scores = np.where(looks[:, :1] >= np.log(fewest), (looks - typical) / sd, np.inf)
         misfits.append(np.where(_ONLY_TOO_HIGH, scores, abs(scores)).max(axis=1))
     misfit = np.concatenate(misfits)
     best_first = np.argsort(misfit, kind="stable")[: np.count_nonzero(misfit <= TOLERANCE)]
-    found = _apart(picked, np.concatenate(centres)[best_first], radius)
+    picked = [rows.mean(axis=0) for rows in _rows_in(tree, picks) if len(rows)]
+    found = _apart(np.reshape(picked, (-1, 2)), np.concatenate(centres)[best_first], radius)
     return [Region.circle(centre, radius) for centre in found[np.lexsort(found.T[::-1])]]
+
+
+def _tree(locs: pd.DataFrame) -> KDTree:
+    from scipy.spatial import KDTree
+
+    points = np.column_stack([numbers(locs, "y"), numbers(locs, "x")])
+    return KDTree(points[np.isfinite(points).all(axis=1)], balanced_tree=False)
+
+
+def _rows_in(tree: KDTree, picks: Sequence[Region]) -> list[Floats]:
+    finder = RowFinder(*tree.data.T)
+    return [tree.data[finder.inside(pick)] for pick in picks]
 
 
 def _starts(points: Floats, radius: float, fewest: float) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
+from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.calibration.astigmatism import WIDTHS, AstigmaticCalibration
 from napari_psfit.calibration.defocus import Curves
 from napari_psfit.calibration.read import as_calibration
@@ -22,6 +23,14 @@ _ALIGNED = np.radians(8)  # up to here, widths along the pixels have 96% of the 
 _UNKNOWN_ERROR = 0.05  # of a width, where a table gives none
 
 
+@operation(
+    "Add z",
+    {"calibration": Option("Calibration (file)", "Of astigmatism.", takes_file=True)},
+    tab="",
+    ending="_z",
+    all_rows=True,
+    adds=("z_nm",),
+)
 def add_z(
     locs: pd.DataFrame, calibration: AstigmaticCalibration | str | os.PathLike[str]
 ) -> pd.DataFrame:

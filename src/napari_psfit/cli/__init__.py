@@ -1,4 +1,4 @@
-"""The ``psfit`` command. Each subcommand is the `command` of the module of its name."""
+"""The ``psfit`` command. A subcommand is an operation, or the module of its name."""
 
 from __future__ import annotations
 
@@ -15,24 +15,17 @@ import click
 
 from napari_psfit._version import __version__
 from napari_psfit.errors import PsfitError, PsfitWarning
+from napari_psfit.pipeline.steps import OPERATIONS
 from napari_psfit.waiting import showing_compilation
 
 COMMANDS = (
     "localize",
     "assess",
     "convert",
-    "drift",
-    "merge",
-    "render",
-    "resolution",
+    *OPERATIONS,
     "dark",
-    "select",
-    "profile",
-    "clusters",
     "calibrate",
-    "align",
     "localize-channels",
-    "dyes",
     "ipalm",
     "demo",
     "doctor",
@@ -101,6 +94,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        if cmd_name in ("convert", *OPERATIONS):
+            from napari_psfit.cli.operations import command_of
+
+            return command_of(cmd_name)
         command: click.Command = import_module(f"{__name__}.{cmd_name.replace('-', '_')}").command
         return command
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -28,15 +27,6 @@ reading_flags = flags(
     ),
     click.option("--overwrite", is_flag=True, help="Replace outputs that are there."),
 )
-
-
-def table_options(output_help: str, *, required: bool = True) -> Callable[[Any], Any]:
-    """Give a command `table`, `output`, `pixel_size_nm`, `unit` and `overwrite`."""
-    return flags(
-        click.argument("table", type=PATH),
-        click.option("-o", "--output", required=required, type=PATH, help=output_help),
-        reading_flags,
-    )
 
 
 def check_export(

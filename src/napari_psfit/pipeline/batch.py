@@ -16,7 +16,7 @@ from napari_psfit.errors import DeviceError, PsfitError
 from napari_psfit.io.movies import Movie, open_stack
 from napari_psfit.io.tables import check_output, write_localizations
 from napari_psfit.pipeline.outputs import check_finished, fingerprint
-from napari_psfit.pipeline.steps import Step
+from napari_psfit.pipeline.table_files import TableTask
 from napari_psfit.progress import checkpoint, tracked
 from napari_psfit.settings import Settings
 
@@ -59,14 +59,14 @@ class Batch:
     def count(self, is_new: bool) -> None:
         self.done, self.skipped = self.done + is_new, self.skipped + (not is_new)
 
-    def apply(self, step: Step, table: Path, output: Path) -> bool:
+    def apply(self, task: TableTask, table: Path, output: Path | None) -> bool:
         """Make `output` from `table`, unless it is made."""
-        stamp = step.stamp(table)
-        if output.exists() and not self.overwrite:
-            step.check_finished(output, stamp)
+        stamp = task.stamp(table)
+        if output is not None and output.exists() and not self.overwrite:
+            task.check_finished(output, stamp)
             return self._skip(table, f"{output} is finished")
-        _, words = step.make(table, output, self.overwrite, stamp)
-        self.say(f"{table.name}: {words} -> {output}")
+        _, words = task.make([table], output, self.overwrite, stamp)
+        self.say(f"{table.name}: {words}" + (f" -> {output}" if output else ""))
         return True
 
     def summary(self) -> str:
@@ -95,7 +95,7 @@ class MovieBatch(Batch):
 
     settings: Settings
     index: dict[str, int] | None = None
-    later: Sequence[Step] = ()
+    later: Sequence[TableTask] = ()
     chunks: Callable[[Job, str], Iterable[Chunk]] = _tracked_chunks
     noun: str = "movie"
     verb: str = "localized"

@@ -1,94 +1,201 @@
-"""Drift correction, merging and rendering from file to file, and whether each is already done."""
+"""The operations, and a step: one of them with its options, applied to a sample's channels."""
 
 from __future__ import annotations
 
-import hashlib
-import inspect
-import json
-from collections.abc import Mapping
+import difflib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Literal
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import napari_psfit as psfit
-from napari_psfit.analysis.picture import PICTURE_SUFFIXES, read_picture_attrs
-from napari_psfit.analysis.plots import check_suffix
-from napari_psfit.atomic import check_writable
-from napari_psfit.errors import MissingFileError
-from napari_psfit.io.tables import check_output, read_attrs
-from napari_psfit.pipeline.outputs import in_the_way
+from napari_psfit.errors import PsfitError, message_of, worded
+from napari_psfit.progress import current
 
-_ENDINGS = {"correct_drift": "_drift", "merge": "_merged", "render": ""}
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from napari_psfit.analysis.operation import Operation
+
+OPERATIONS = {
+    "filter": "filter_rows",
+    "drift": "correct_drift",
+    "merge": "merge",
+    "add-z": "add_z",
+    "align": "align",
+    "dyes": "assign_dyes",
+    "resolution": "resolution",
+    "select": "select",
+    "profile": "profile",
+    "clusters": "find_clusters",
+    "render": "render",
+}
+"""Each command, and the public function that is declared as its operation."""
 
 
-@dataclass(frozen=True)
+@cache
+def operation_of(name: str) -> Operation:
+    """The operation with this command, function or name in ``history``."""
+    function = OPERATIONS.get(name, name)
+    if function not in OPERATIONS.values():
+        close = difflib.get_close_matches(name, OPERATIONS.values(), n=1)
+        cure = f"did you mean {close[0]!r}?" if close else f"use {', '.join(OPERATIONS.values())}."
+        raise PsfitError(f"There is no operation {name!r}: {cure}")
+    declared: Operation = getattr(psfit, function).operation
+    return declared
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
-    """A public function and its keywords. A drift's `curve` is the path of a corrected table."""
+    """An option that is another table is ``{"channel": number}`` or ``{"table": path}``."""
 
-    function: Literal["correct_drift", "merge", "render"]
+    name: str
     options: Mapping[str, Any] = field(default_factory=dict)
-    reading: Mapping[str, Any] = field(default_factory=dict)  # for `read_localizations`
-    extension: str | None = None
+    only_channel: int | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)  # the limits of a report's rows
+    meant: Mapping[str, Any] | None = None  # to record, if `options` are what came of them here
 
-    def ending(self, table: Path) -> str:
-        """What follows the stem of `table` in the name of its output."""
-        usual = "hdf5" if table.suffix.lower() in (".hdf5", ".h5") else "csv"
-        extension = self.extension or ("png" if self.function == "render" else usual)
-        return f"{_ENDINGS[self.function]}.{extension}"
+    @property
+    def operation(self) -> Operation:
+        return operation_of(self.name)
 
-    def stamp(self, table: Path) -> dict[str, Any]:
-        """What an output records of its input and options, the same wherever the files lie."""
-        usual = inspect.signature(getattr(psfit, self.function)).parameters
-        options = {name: v for name, v in self.options.items() if v != usual[name].default}
-        options |= {name: value for name, value in self.reading.items() if value is not None}
-        plain = json.loads(json.dumps(options, default=_digest))
-        return {"table": _digest(table), "step": self.function, "options": plain}
+    @property
+    def is_report(self) -> bool:
+        return self.operation.is_report(self.options)
 
-    def check_finished(self, output: Path, stamp: Mapping[str, Any]) -> None:
-        """Refuse the file `output` unless it has this `stamp`."""
-        attrs = (read_picture_attrs if self.function == "render" else read_attrs)(output)
-        before = attrs.get("made_from")
-        if not isinstance(before, dict) or before.get("step") != self.function:
-            raise in_the_way(output, "is not as this command leaves its files")
-        if before.get("table") != stamp["table"]:
-            raise in_the_way(output, "was made from another table")
-        if before != stamp:
-            raise in_the_way(output, f"was made with other options ({before.get('options')})")
-
-    def make(
-        self, table: Path, output: Path, overwrite: bool, stamp: Mapping[str, Any] | None = None
-    ) -> tuple[Any, str]:
-        """Write `output`. Returns what was written, and some words on it."""
-        self._check(output, overwrite)
-        locs, options = psfit.read_localizations(table, **self.reading), dict(self.options)
-        if options.get("curve") is not None:
-            options["curve"] = psfit.drift_curve(psfit.read_localizations(options["curve"]))
-        made = getattr(psfit, self.function)(locs, **options)
-        made.attrs.pop("made_from", None)  # that of the step before
-        if stamp is not None:
-            made.attrs["made_from"] = stamp
-        self._check(output, overwrite)  # another run may have got there first
-        if self.function == "render":
-            made.save(output)
-            return made, str(made)
-        psfit.write_localizations(made, output)
-        if self.function == "merge":
-            return made, f"Merged {len(locs):,} localizations into {len(made):,}"
-        return made, str(psfit.drift_curve(made))
-
-    def _check(self, output: Path, overwrite: bool) -> None:
-        if self.function == "render":
-            check_suffix(output, PICTURE_SUFFIXES, "A picture")
-            check_writable(output, overwrite=overwrite)
-        else:
-            check_output(output, overwrite=overwrite)
+    @property
+    def other_channels(self) -> list[int]:
+        """Those that its options name."""
+        return [v["channel"] for v in self.options.values() if refers_to(v) == "channel"]
 
 
-def _digest(table: Path) -> str:
-    """Of a table's file, and of its pixel size, which may be kept in a file beside it."""
-    if not table.is_file():
-        raise MissingFileError(f"There is no file {str(table)!r}: check the table's path.")
-    with table.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(repr(read_attrs(table).get("pixel_size_nm")).encode())
-    return digest.hexdigest()[:16]
+@dataclass(frozen=True, eq=False)
+class Call:
+    """What a step made of one channel, or of all if there is no `number`."""
+
+    number: int | None
+    channel: str  # its name; empty if it is the only one
+    options: Mapping[str, Any]
+    made: Any
+    words: str
+
+
+def refers_to(value: Any) -> str | None:
+    """The key of `value`, if it stands for another table."""
+    is_one = isinstance(value, Mapping) and len(value) == 1
+    return next(iter(value)) if is_one and set(value) <= {"channel", "table"} else None
+
+
+def apply(step: Step, sample: Mapping[str, pd.DataFrame], **reading: Any) -> list[Call]:
+    """Call the step's function on the channels of `sample`. One that the others need goes first."""
+    declared, names, tables = step.operation, list(sample), list(sample.values())
+    for number in (*step.other_channels, step.only_channel or 0):
+        if not isinstance(number, int) or not 0 <= number < len(tables):
+            raise PsfitError(
+                f"{declared.step} names channel {number}, and there are {len(tables)}, counted "
+                "from 0: give every channel of the sample."
+            )
+    if step.where:
+        tables = [psfit.filter_rows(table, **step.where) for table in tables]
+    if declared.together and len(tables) > 1 and step.only_channel is None:
+        made = getattr(psfit, declared.name)(dict(zip(names, tables, strict=True)), **step.options)
+        return [Call(None, "", step.options, made, declared.words(made, tables[0]))]
+    calls, each = [], _options_of_each(step, tables)
+    for number in sorted(range(len(tables)), key=lambda k: k not in step.other_channels):
+        if (options := each[number]) is None or step.only_channel not in (None, number):
+            continue
+        name, source = names[number] * (len(tables) > 1), tables[number]
+        with _naming(name):
+            made = getattr(psfit, declared.name)(
+                source, **_resolved(declared, options, tables, reading)
+            )
+        if not step.is_report:
+            tables[number] = made
+            if (meant := meaning(step, options)) is not None:
+                made.attrs["history"][-1]["options"] = meant
+        calls.append(Call(number, name, options, made, declared.words(made, source)))
+    calls.sort(key=lambda call: call.number or 0)
+    if declared.compare is not None and len(calls) > 1:
+        made = declared.compare({call.channel: call.made for call in calls})
+        calls.append(Call(None, "", step.options, made, f"{made}."))
+    return calls
+
+
+def meaning(step: Step, options: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What to record of a call, where the function cannot tell that from what it was given."""
+    from napari_psfit.analysis.operation import recordable
+
+    if step.meant is not None:
+        return recordable(step.meant)
+    if step.other_channels or any(map(refers_to, options.values())):
+        return recordable(options)
+    return None if options is step.options else recordable(step.options)
+
+
+def by_channel(sample: Mapping[str, pd.DataFrame]) -> Mapping[str, pd.DataFrame]:
+    """`sample`, with a lone table that has a column of channels taken apart, for a report."""
+    from napari_psfit.analysis.channels import channel_column, channels_of
+
+    table, *others = sample.values()
+    if others or (column := channel_column(table)) is None:
+        return sample
+    place, names = channels_of(table[column])
+    return {name: table[place == k] for k, name in enumerate(names)} or sample
+
+
+def news(calls: Sequence[Call]) -> str:
+    """A line for each call, which names its channel."""
+    return "\n".join(f"{c.channel}: {c.words}" if c.channel else c.words for c in calls)
+
+
+def _options_of_each(
+    step: Step, tables: Sequence[pd.DataFrame]
+) -> Sequence[Mapping[str, Any] | None]:
+    from napari_psfit.analysis.channels import check_same_pixels
+
+    declared = step.operation
+    if len(tables) == 1 and not step.other_channels:
+        return [step.options]
+    places = {one.fills for one in declared.options.values() if one.of_movie}
+    if step.only_channel is None and places & step.options.keys():
+        check_same_pixels(tables)
+    if declared.share is not None:
+        return declared.share(step.options, tables)
+    return [None if k in step.other_channels else step.options for k in range(len(tables))]
+
+
+def _resolved(
+    declared: Operation,
+    options: Mapping[str, Any],
+    tables: Sequence[pd.DataFrame],
+    reading: Mapping[str, Any],
+) -> dict[str, Any]:
+    """`options`, with what the function takes in place of each mention of another table."""
+    resolved = dict(options)
+    for option in declared.options.values():
+        value: Any = options.get(option.fills)
+        if option.takes_table is not None and (kind := refers_to(value)):
+            if kind == "channel":
+                other = tables[value[kind]]
+            else:
+                other = psfit.read_localizations(value[kind], **reading)
+            resolved[option.fills] = option.takes_table(other)
+    return resolved
+
+
+@contextmanager
+def _naming(channel: str) -> Iterator[None]:
+    """Put the channel's name before the warnings and the error of its call."""
+    progress = current()
+    notes = progress.notes if progress is not None and progress.notes is not None else []
+    start = len(notes)
+    try:
+        yield
+    except PsfitError as error:
+        if not channel:
+            raise
+        raise type(error)(worded("{}: {}", channel, message_of(error))) from error
+    finally:
+        if channel:
+            notes[start:] = [worded("{}: {}", channel, note) for note in notes[start:]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
+from napari_psfit.analysis.operation import Option, Options, another_table, operation
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channels.rounds import by_correlation, by_fiducials
 from napari_psfit.calibration.read import as_channel_calibration
@@ -24,6 +26,51 @@ _OTHER_PIXELS = 0.02
 _OTHER_WAY = 0.1  # of a drift, by which two channels may differ in it
 
 
+def _described(made: pd.DataFrame, _: pd.DataFrame) -> str:
+    step = made.attrs["history"][-1]
+    return f"{len(made):,} rows aligned by {step['method']} ({step['model']})"
+
+
+def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | None]:
+    """A calibration moves each table as the channel that it is, unless one is named."""
+    reference = options["reference"]
+    if isinstance(reference, Mapping):
+        return [None if k == reference.get("channel") else options for k in range(len(tables))]
+    if (number := options.get("channel")) is None:
+        return [{**options, "channel": k} for k in range(len(tables))]
+    check_integer("channel", number, 0, len(tables) - 1)
+    return [options if k == number else None for k in range(len(tables))]
+
+
+@operation(
+    "Align",
+    {
+        "calibration": Option(
+            "Calibration (file)",
+            "A map of the channels, made from beads.",
+            fills="reference",
+            takes_file=True,
+        ),
+        "channel": Option(
+            "Table's channel (from 0)",
+            "Which of the calibration's channels the table is of.",
+            "all that are there",
+        ),
+        "reference": Option(
+            "Or align to",
+            "Without beads: the table of another round of the sample.",
+            "none",
+            takes_table=another_table,
+        ),
+        "fiducials": Option("By fiducial beads", "Otherwise the rounds' images are correlated."),
+    },
+    tab="",
+    ending="_aligned",
+    all_rows=True,
+    describe=_described,
+    adds=("channel",),
+    share=_shared,
+)
 def align(
     locs: pd.DataFrame,
     reference: ChannelCalibration | pd.DataFrame | str | os.PathLike[str],

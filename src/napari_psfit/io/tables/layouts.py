@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from napari_psfit.io.tables.labels import NANOMETRES, parse_label
+from napari_psfit.table import LENGTHS
 
-LENGTHS = ("y", "x", "sigma_y", "sigma_x", "y_err", "x_err", "sigma_y_err", "sigma_x_err")
 DEPTHS = ("z_nm", "z_err_nm")
 
 

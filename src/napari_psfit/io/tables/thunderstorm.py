@@ -22,10 +22,9 @@ from napari_psfit.atomic import atomic_paths, check_writable
 from napari_psfit.errors import PsfitError, check_number, warn
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import check_unit, positive_number
-from napari_psfit.io.tables.layouts import LENGTHS
 from napari_psfit.io.tables.limits import read_metadata
 from napari_psfit.io.tables.tools import THUNDERSTORM
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS, pixel_size_of
 
 # In the order written. The names that a table of ours lacks are derived: see `_derived`.
 _LABELS = {

@@ -66,6 +66,7 @@ class BatchController:
         from napari_psfit.pipeline.batch import MovieBatch
         from napari_psfit.pipeline.outputs import plan_outputs
         from napari_psfit.pipeline.steps import Step
+        from napari_psfit.pipeline.table_files import TableTask
 
         page, form, index = self._page, self._page.form, None
         if not page.paths or not form["folder"].strip():
@@ -88,7 +89,7 @@ class BatchController:
             overwrite=form["overwrite"],
             settings=self._session.draft.settings(),
             index=index,
-            later=later,
+            later=[TableTask([step]) for step in later],
         )
         movies, folder, extension = page.paths, f"{form['folder'].strip()}/", form["extension"]
 

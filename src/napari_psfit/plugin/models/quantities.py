@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.colours import LABELS
-from napari_psfit.io.tables.layouts import LENGTHS
 from napari_psfit.plugin.models.guesses import true_pixel_size
 from napari_psfit.plugin.models.script import literal
+from napari_psfit.table import LENGTHS
 
 Floats = NDArray[np.float64]
 Limits = tuple[float, float]

@@ -1,0 +1,134 @@
+"""Keeping the rows whose values lie within limits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_psfit.analysis.columns import Floats, nm_per_pixel, numbers
+from napari_psfit.analysis.operation import Option, operation
+from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.table import IN_PIXELS, record_step, require_columns
+
+Limits = tuple[float, float]
+
+MEANS = {"uncertainty": ("x_err", "y_err"), "width": ("sigma_x", "sigma_y")}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`factor` times a column, or times the root mean square of two."""
+
+    columns: tuple[Any, ...]
+    factor: float = 1.0
+
+    @classmethod
+    def named(cls, name: str, locs: pd.DataFrame) -> Quantity:
+        """A column of `locs`; or else one of the `MEANS`, or a length with ``_nm`` after it."""
+        for column in locs.columns:
+            if str(column) == name:
+                return cls((column,))
+        length = name.removesuffix("_nm")
+        wanted = MEANS.get(length, (length if length in IN_PIXELS else name,))
+        columns = tuple(column for column in wanted if column in locs.columns)
+        require_columns(locs, columns or wanted, "Filtering")
+        return cls(columns, 1.0 if length == name else nm_per_pixel(locs))
+
+    def values(self, table: pd.DataFrame) -> Floats:
+        first, *second = (numbers(table, name) for name in self.columns)
+        with np.errstate(over="ignore"):
+            values = ((first**2 + second[0] ** 2) / 2) ** 0.5 if second else first
+            return np.asarray(values if self.factor == 1 else self.factor * values)
+
+    def condition(self, limits: Limits) -> str:
+        """`limits` in the words of a pandas query, for the table's history."""
+        low, high = map(float, limits)
+        terms = [name if str(name).isidentifier() else f"`{name}`" for name in self.columns]
+        formula = f"(({terms[0]}**2 + {terms[1]}**2) / 2)**0.5" if terms[1:] else terms[0]
+        above = f"{low!r} <= " if math.isfinite(low) else ""
+        below = f" <= {high!r}" if math.isfinite(high) else ""
+        return f"{above}{'' if self.factor == 1 else f'{self.factor!r} * '}{formula}{below}"
+
+
+@operation(
+    "Filter",
+    {
+        "keep": Option(
+            "Limits",
+            "A column and its limits, as in photons=500: or uncertainty_nm=:20. May be repeated.",
+            fills="limits",
+            kind=dict,
+            repeats=True,
+            metavar="COLUMN=LOW:HIGH",
+        )
+    },
+    tab="",
+    step="filter",
+    ending="_filtered",
+    describe=lambda made, locs: f"{len(made):,} of {len(locs):,} rows pass",
+)
+def filter_rows(locs: pd.DataFrame, /, **limits: tuple[float | None, float | None]) -> pd.DataFrame:
+    """Keep the rows whose values lie within limits.
+
+    Parameters
+    ----------
+    locs
+        Any table.
+    **limits
+        For any column, ``(low, high)`` in its own unit. Both ends are kept, None sets no limit,
+        and a row with no value is left out. ``uncertainty`` is the root mean square of ``x_err``
+        and ``y_err``, and ``width`` that of the two widths. These and the other lengths in pixels
+        are in nanometres with ``_nm`` after their names.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows keep their order and their index.
+
+    Examples
+    --------
+    >>> good = filter_rows(locs, x_err=(None, 0.2), photons=(500, None))
+    >>> sharp = filter_rows(locs, uncertainty_nm=(None, 15))
+    """
+    require_columns(locs, (), "Filtering")
+    passes, conditions = np.ones(len(locs), bool), []
+    for name, given in limits.items():
+        quantity, (low, high) = Quantity.named(name, locs), checked_limits(name, given)
+        if math.isfinite(low) or math.isfinite(high):
+            values = quantity.values(locs)
+            passes &= (values >= low) & (values <= high)
+            conditions.append(quantity.condition((low, high)))
+    kept = locs.take(np.flatnonzero(passes))
+    return record_step(kept, locs, "filter", query=" and ".join(conditions))
+
+
+def checked_limits(name: str, given: Any) -> Limits:
+    if np.shape(np.array(given, object)) != (2,):
+        raise PsfitError(
+            f"The limits of {name} must be (low, high), with None for no limit, not {given!r}."
+        )
+    low, high = (
+        end if one is None or one == end else check_number(f"The {side} limit of {name}", one)
+        for one, end, side in zip(given, (-math.inf, math.inf), ("low", "high"), strict=True)
+    )
+    if low > high:
+        raise PsfitError(f"The limits of {name} run from {low:g} down to {high:g}: swap them.")
+    return low, high
+
+
+def parse_limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    """The name and the limits in ``NAME=LOW:HIGH``, where either end may be left out."""
+    name, _, span = text.rpartition("=")
+    try:
+        low, high = (
+            float(end.replace("−", "-")) if end.strip() else None for end in span.split(":")
+        )
+    except ValueError:
+        name = ""
+    if not name.strip():
+        raise PsfitError(f"Write COLUMN=LOW:HIGH, as in photons=500: or x_err=:0.2, not {text!r}.")
+    return name.strip(), (low, high)
