@@ -57,10 +57,12 @@ def write_spe(path, movie, version=2, stamp=b"", count=None, regions=1):
     path.write_bytes(header + body + (footer.encode() if version == 3 else b""))
 
 
-def write_micromanager(path, planes, places, summary=None, properties=None, index_map=True):
+def write_micromanager(
+    path, planes, places, summary=None, properties=None, index_map=True, each=None
+):
     """An image stack file: header, summary, index map, then entry, pixels and JSON for each plane.
 
-    `places` holds each plane's (channel, slice, frame, position).
+    `places` holds each plane's (channel, slice, frame, position), and `each` its own properties.
     """
     head = {"MicroManagerVersion": "2.0", "Prefix": "run", "Frames": 1, **(summary or {})}
     head = _even(json.dumps(head))
@@ -69,7 +71,7 @@ def write_micromanager(path, planes, places, summary=None, properties=None, inde
     first, entries, body = at, bytearray(), bytearray()
     for i, (plane, place) in enumerate(zip(planes, places, strict=True)):
         keys = ("ChannelIndex", "SliceIndex", "FrameIndex", "PositionIndex")
-        own = dict(zip(keys, map(int, place), strict=True))
+        own = dict(zip(keys, map(int, place), strict=True)) | (each[i] if each else {})
         text = _even(json.dumps({**own, "Note": "x" * (i % 5), **(properties or {})}) + "\0")
         pixels_at = at + 2 + 12 * 9 + 4
         after = pixels_at + plane.nbytes + len(text)

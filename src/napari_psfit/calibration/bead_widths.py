@@ -15,12 +15,12 @@ from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.beads import cut_boxes, find_beads, fit_boxes, mean_image
 from napari_psfit.calibration.defocus import Curves, CurvesByBackground, Measured
 from napari_psfit.calibration.photons import CameraPhotons, Images, Photons
+from napari_psfit.calibration.sweep import FEWEST_PLANES, one_sweep
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.movies import as_movie
 from napari_psfit.settings import BOXES, check_box
 
-_FEWEST_PLANES = 9
 _FIRST_BOX = 15
 _WIDTHS_A_BOX = 7.5  # in focus
 _WIDEST = 0.27  # of the box: a wider spot is hard to tell from its background
@@ -44,10 +44,10 @@ def calibrate_astigmatism(
     Parameters
     ----------
     stack
-        A path, array or Image layer with one plane for each step through the beads' focus.
+        A path, array or Image layer that steps through the beads' focus, in any of the ways
+        that `calibrate_psf` takes.
     z_step_nm
-        How far the stage moved between planes. z rises with the plane's number; a negative step
-        turns it round.
+        As for `calibrate_psf`.
     focal_shift
         z in the sample over z of the stage: about 0.7 to 0.8 for an oil objective and water.
     box
@@ -67,7 +67,7 @@ def calibrate_astigmatism(
     """
     step = check_step(z_step_nm)
     focal_shift = check_number("focal_shift", focal_shift, 0.1, 10)
-    photons = CameraPhotons(as_movie(stack, index), camera)
+    (photons,), step = one_sweep([CameraPhotons(as_movie(stack, index), camera)], step)
     calibration, fits = calibrate_widths(photons, step, focal_shift, box, device)
     return replace(calibration, by_background=_by_background(photons, fits, calibration, device))
 
@@ -82,9 +82,9 @@ def check_step(z_step_nm: Any) -> float:
 
 def check_planes(planes: int) -> None:
     """Refuse a stack that is too short to calibrate z from."""
-    if planes < _FEWEST_PLANES:
+    if planes < FEWEST_PLANES:
         raise PsfitError(
-            f"A calibration needs at least {_FEWEST_PLANES} planes and this stack has "
+            f"A calibration needs at least {FEWEST_PLANES} planes and this stack has "
             f"{planes}: record one that steps through the beads' focus."
         )
 
@@ -127,11 +127,11 @@ def _fit_beads(
     beads = find_beads(image, box)
     if len(beads):
         fits = fit_boxes(_cut_all(stack, beads, box), beads, stack, angle, device)
-        fits = fits[fits.groupby("bead")["frame"].transform("size") >= _FEWEST_PLANES]
+        fits = fits[fits.groupby("bead")["frame"].transform("size") >= FEWEST_PLANES]
         if len(fits):
             return fits.assign(size=np.sqrt(fits["sigma_y"] * fits["sigma_x"]))
     raise PsfitError(
-        f"No bead could be fitted in {_FEWEST_PLANES} planes with {box} × {box} pixels to itself: "
+        f"No bead could be fitted in {FEWEST_PLANES} planes with {box} × {box} pixels to itself: "
         "use a stack of bright, separate beads away from the edges, or a smaller box."
     )
 
@@ -202,7 +202,7 @@ def _within_range(fits: pd.DataFrame, step_nm: float, widest: float) -> pd.DataF
     is_good = (planes.median() <= widest) & (2 * planes.size() >= fits["bead"].nunique())
     good = np.sort(is_good.index[is_good].to_numpy())
     for run in np.split(good, np.flatnonzero(np.diff(good) > 3) + 1):
-        if len(run) >= _FEWEST_PLANES - 2 and run[0] < 0 < run[-1]:
+        if len(run) >= FEWEST_PLANES - 2 and run[0] < 0 < run[-1]:
             return fits[plane.between(run[0], run[-1])]
     raise PsfitError(
         "Too few planes near the focus have beads that fit the box: "

@@ -17,6 +17,7 @@ from napari_psfit.calibration.fringes import Fringes, fit_fringes
 from napari_psfit.calibration.ipalm_calibration import IpalmCalibration
 from napari_psfit.calibration.photons import CameraPhotons, SummedPhotons
 from napari_psfit.calibration.registration import register
+from napari_psfit.calibration.sweep import one_sweep
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.movies import Movie
@@ -72,7 +73,7 @@ def calibrate_ipalm(
             f"scan in steps of at most {period / 4:.0f} nm."
         )
     pairs = zip(three_movies(scans, index), one_for_each(camera, 3), strict=True)
-    cameras = [CameraPhotons(*pair) for pair in pairs]
+    cameras, step = one_sweep([CameraPhotons(*pair) for pair in pairs], step)
     registration_box = _REGISTRATION_BOX if box is None else check_box(box)
     places = [_bead_places(each, registration_box, device) for each in cameras]
     maps = [register(places[0], places[k], f"camera {k + 1}") for k in (1, 2)]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,8 +51,23 @@ class CameraPhotons(Photons):
         self.sensor = make_sensor(self.estimate.camera, movie.shape[1:])
         self.read_variance, self.excess = self.sensor.read_variance, self.sensor.excess
         self.pixel_size_nm = self.estimate.camera.pixel_size_nm
+        self._weights: Any = None
+
+    def mixed(self, weights: Any) -> Self:
+        """With planes that are sums of its frames, by the rows of this sparse matrix."""
+        other = copy.copy(self)
+        other._weights, other.shape = weights, (weights.shape[0], *self.shape[1:])
+        return other
 
     def read_planes(self, planes: Indices) -> Images:
+        if self._weights is None:
+            return self._read_frames(planes)
+        mixed = np.empty((len(planes), *self.shape[1:]), np.float32)
+        for plane, row in zip(mixed, self._weights[planes].toarray(), strict=True):
+            plane[:] = np.tensordot(row[row > 0], self._read_frames(np.flatnonzero(row)), 1)
+        return mixed
+
+    def _read_frames(self, planes: Indices) -> Images:
         counts = self.movie.read_planes(planes)
         photons: Images = np.subtract(counts, self.sensor.offset, dtype=np.float32)
         photons *= self.sensor.gain

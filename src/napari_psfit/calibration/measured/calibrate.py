@@ -55,15 +55,16 @@ def calibrate_psf(
     Parameters
     ----------
     stack
-        A path, array or Image layer with one plane for each step through the focus of one or many
-        beads. A further axis, unless it is of channels, counts fields of view. A finished PSF,
-        sampled at the camera's pixels, does as well as beads.
+        A path, array or Image layer that steps through the focus of one or many beads. A further
+        axis, unless it is of channels, counts fields of view. A finished PSF, sampled at the
+        camera's pixels, does as well as beads. Frames in which the stage rests or sweeps again
+        are left out, and those of one step are averaged, with a warning.
 
         For biplane, or for colours in 3D, a list with a stack for each of 2 to 4 cameras, or one
         stack with an axis of channels. They must show the same five or more beads, in one sweep.
     z_step_nm
-        How far the stage moved between planes. z rises with the plane's number; a negative step
-        turns it round.
+        The stage's step, unless the file has its positions. z rises along the sweep; a negative
+        step turns it round.
     focal_shift
         z in the sample over z of the stage: about 0.7 to 0.8 for an oil objective and water.
     more_fields
@@ -96,14 +97,13 @@ def calibrate_psf(
     >>> locs = localize("run.tif", z_calibration=psf)
     >>> biplane = calibrate_psf(["near.tif", "far.tif"], z_step_nm=10)
     """
-    step = check_step(z_step_nm)
+    step, focal_shift = check_step(z_step_nm), check_number("focal_shift", focal_shift, 0.1, 10)
+    cameras, step = open_stacks(stack, more_fields, split, camera, index, step)
     if abs(step) > _SHORTEST_NM:
         raise PsfitError(
             f"Steps of {abs(step):g} nm are too coarse to follow a PSF: record the stack with "
             f"a z_step_nm of 10 to 50, and at most {_SHORTEST_NM:g}."
         )
-    focal_shift = check_number("focal_shift", focal_shift, 0.1, 10)
-    cameras = open_stacks(stack, more_fields, split, camera, index)
     cuts = cut_beads(cameras, step)
     beads = [cut.beads for cut in cuts]
     _check_enough(beads)

@@ -13,6 +13,7 @@ from napari_psfit.calibration.channel_calibration import Crop
 from napari_psfit.calibration.channel_psf import MOST_CAMERAS
 from napari_psfit.calibration.channels.sources import SPLITS, channel_indices, halves, one_for_each
 from napari_psfit.calibration.photons import CameraPhotons, CroppedPhotons, Photons
+from napari_psfit.calibration.sweep import SAME_STEP, one_sweep
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_choice
 from napari_psfit.io.movies import Movie, as_movie, as_stack
@@ -35,8 +36,9 @@ def open_stacks(
     split: str | None,
     camera: Camera | Sequence[Camera] | None,
     index: Mapping[str, int] | None,
-) -> list[CameraStacks]:
-    """From the arguments of `calibrate_psf`."""
+    step_nm: float,
+) -> tuple[list[CameraStacks], float]:
+    """From the arguments of `calibrate_psf`: one sweep for each field of view, and their step."""
     if not isinstance(more_fields, list | tuple):
         raise PsfitError(f"more_fields must be a list of stacks, not {type(more_fields).__name__}.")
     first, *others = (_of_each_camera(source, index) for source in (stack, *more_fields))
@@ -54,22 +56,33 @@ def open_stacks(
         check_planes(len(movie))
     if len(movies) > 1 or split is not None:
         _check_alike(movies)
+    given = one_for_each(camera, len(movies))
+    sweeps = [
+        one_sweep(list(map(CameraPhotons, field, given)), step_nm)
+        for field in zip(*movies, strict=True)
+    ]
+    steps = [step for _, step in sweeps]
+    if np.ptp(steps) > SAME_STEP * abs(steps[0]):
+        raise PsfitError(
+            f"The fields of view were scanned in steps of {min(steps):g} to {max(steps):g} nm: "
+            "give only those of one step."
+        )
     cameras = [
         CameraStacks(
-            fields := [CameraPhotons(movie, given) for movie in own],
-            (own[0].shape[1], own[0].shape[2]),
+            fields,
+            (fields[0].shape[1], fields[0].shape[2]),
             fields[0].pixel_size_nm,
-            own[0].dtype.kind == "f",
+            fields[0].movie.dtype.kind == "f",
         )
-        for own, given in zip(movies, one_for_each(camera, len(movies)), strict=True)
+        for fields in zip(*(field for field, _ in sweeps), strict=True)
     ]
     if split is None:
-        return cameras
+        return cameras, steps[0]
     (whole,) = cameras
     return [
         whole._replace(fields=[CroppedPhotons(each, crop) for each in whole.fields], crop=crop)
         for crop in halves(whole.frame_shape, split)
-    ]
+    ], steps[0]
 
 
 def _of_each_camera(source: Any, index: Mapping[str, int] | None) -> list[list[Movie]]:

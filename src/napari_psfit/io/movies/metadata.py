@@ -30,12 +30,17 @@ def number(value: Any) -> float:
     return result if math.isfinite(result) and not isinstance(value, bool) else math.nan
 
 
-def scale_camera(y: Any, x: Any, unit: object) -> Camera:
-    """A camera with the pixel size of this scale, if that is square and believable."""
+def nanometres(length: Any, unit: object) -> float:
+    """NaN if `length` is no number, or `unit` none that is known."""
     factor = next(
         (nm for nm, names in _NANOMETRES.items() if str(unit).strip().lower() in names), math.nan
     )
-    height, width = number(y) * factor, number(x) * factor
+    return number(length) * factor
+
+
+def scale_camera(y: Any, x: Any, unit: object) -> Camera:
+    """A camera with the pixel size of this scale, if that is square and believable."""
+    height, width = nanometres(y, unit), nanometres(x, unit)
     if MIN_PIXEL_NM <= width <= MAX_PIXEL_NM and math.isclose(height, width, rel_tol=1e-3):
         return Camera(pixel_size_nm=float(f"{width:.7g}"))  # drops the noise of float32 and units
     return Camera()

@@ -24,7 +24,7 @@ _METADATA_TXT_BYTES = 2**20  # holds the summary and the first frame; the rest m
 
 def tiff_camera(tif: TiffFile) -> Camera:
     """The camera of the first frame."""
-    recorded = [micromanager_camera(properties) for properties in _properties(tif)]
+    recorded = [micromanager_camera(properties) for properties in recorded_properties(tif)]
     return reduce(fill_camera, [*recorded, _metamorph_scale(tif), _scale(tif)])
 
 
@@ -42,7 +42,7 @@ def metaseries_value(name: str, text: str) -> str | None:
     return html.unescape(found[1]) if found else None
 
 
-def _properties(tif: TiffFile) -> Iterator[dict[str, Any]]:
+def recorded_properties(tif: TiffFile) -> Iterator[dict[str, Any]]:
     """Each set of Micro-Manager's device properties, the frame's own first."""
     own = tif.pages.first.tags.valueof("MicroManagerMetadata")
     if isinstance(own, dict):

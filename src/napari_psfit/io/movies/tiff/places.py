@@ -17,7 +17,7 @@ from napari_psfit.io.movies.tiff.names import read_names
 from napari_psfit.io.movies.tiff.pages import frame_pages
 
 MICROMANAGER_TAG = 51123
-_DESCRIPTION_TAG = 270
+DESCRIPTION_TAG = 270
 _INDICES = {"time": "frameindex", "z": "sliceindex", "position": "positionindex"}
 _CHANNEL_KEYS = ("channelindex", "channel", "camera", "wavelength")
 # A search is many times as fast as parsing all of a frame's JSON.
@@ -29,7 +29,7 @@ _FIELD = re.compile(
 def page_places(directory: Directory, count: int) -> list[Place | None] | None:
     """The places of the first `count` frames of a file, if each of them states one."""
     numbers, tif = frame_pages(directory)[0][:count], directory.tif
-    for code in (MICROMANAGER_TAG, _DESCRIPTION_TAG) if len(numbers) == count else ():
+    for code in (MICROMANAGER_TAG, DESCRIPTION_TAG) if len(numbers) == count else ():
         texts = (text.decode(errors="replace") for text in directory.texts(code, numbers))
         if places := _all_stated(texts, count):
             return places
