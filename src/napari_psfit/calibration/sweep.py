@@ -222,7 +222,8 @@ class _Curve(NamedTuple):
         rest = int(np.argmin(misfits))
         # Far from the focus the images change slowly too, but then speed up by degrees.
         lag = min(rest, len(near) - 1 - rest, max(count // 16, 3))
-        before, after = (float(self.apart(near[rest], near[rest + k])) for k in (-lag, lag))
+        before = float(self.apart(near[rest], near[rest - lag : rest + 1]).max())
+        after = float(self.apart(near[rest], near[rest + lag]))
         is_abrupt = max(before, self.clear / 3) < _STILL**2 * after
         is_long = rest > 2 * self._period(frames[rest:])[0]
         return rest if is_abrupt and is_long and misfits[0] - misfits[rest] > self.clear else 0
