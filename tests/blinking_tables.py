@@ -57,3 +57,41 @@ def remaining_nm(corrected, still, axes=("y", "x")):
     """RMS distance from the table that never drifted, apart from a shift of the whole."""
     units = {"y": PIXEL_NM, "x": PIXEL_NM, "z_nm": 1}
     return np.sqrt(sum(np.var((corrected[a] - still[a]).to_numpy() * units[a]) for a in axes))
+
+
+GRID_NM = 20.0 * (np.mgrid[:3, :4].reshape(2, -1).T - [1, 1.5])
+
+
+def origami_table(count, *, frames=6000, dark=1000, on=4, design=GRID_NM, error_nm=3, seed=0):
+    """DNA-PAINT of `count` turned copies of `design`, (sites, 2 or 3) in nm, a fifth unlabelled.
+
+    Returns the table, with each row's ``region`` and ``site``, and a table of the sites.
+    """
+    rng, side = np.random.default_rng(seed), int(np.ceil(np.sqrt(count)))
+    region, which = np.nonzero(rng.random((count, len(design))) < 0.8)
+    centre = (
+        5 + 5 * np.transpose(np.divmod(np.arange(count), side)) + rng.normal(0, 0.5, (count, 2))
+    )
+    turn = np.exp(2j * np.pi * rng.random(count))
+    place = (centre @ [1, 1j])[region] + (design[which, :2] @ [1, 1j]) * turn[region] / PIXEL_NM
+    sites = pd.DataFrame({"region": region, "y": place.real, "x": place.imag, "which": which})
+    if design.shape[1] == 3:
+        sites["z_nm"] = design[which, 2] + rng.normal(0, 40, count)[region]
+    shape = len(sites), int(3 * frames / dark) + 10
+    lasts = rng.geometric(1 / on, shape)
+    starts = np.cumsum(rng.geometric(1 / dark, shape) + lasts, axis=1) - lasts
+    site, event = np.nonzero(starts < frames)
+    lasts, starts = lasts[site, event], starts[site, event]
+    frame = np.arange(lasts.sum()) - np.repeat(np.cumsum(lasts) - lasts - starts, lasts)
+    table = sites.drop(columns="which").iloc[site.repeat(lasts)].reset_index(names="site")
+    table = table.assign(frame=frame)[(frame < frames) & (rng.random(len(frame)) < 0.95)]
+    table = table.sort_values("frame", ignore_index=True)
+    for axis, name, error in [
+        ("y", "y_err", error_nm / PIXEL_NM),
+        ("x", "x_err", error_nm / PIXEL_NM),
+        ("z_nm", "z_err_nm", 2.0 * error_nm),
+    ]:
+        if axis in table:
+            table[axis], table[name] = rng.normal(table[axis], error), error
+    table.attrs = {"pixel_size_nm": PIXEL_NM, "frames": [0, frames]}
+    return table, sites

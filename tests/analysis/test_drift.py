@@ -1,10 +1,11 @@
 import json
-import re
+import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
-from blinking_tables import blinking_table, curved_drift, drifted, remaining_nm
+from blinking_tables import blinking_table, curved_drift, drifted, origami_table, remaining_nm
 
 import napari_psfit as psfit
 
@@ -81,17 +82,77 @@ def test_segment_frames(still):
 
 
 def test_a_noisy_curve_comes_with_its_error():
-    still = blinking_table(1500, frames=64, side=16, precision_nm=30, on_frames=1)
-    with pytest.warns(psfit.PsfitWarning) as caught:
-        corrected = psfit.correct_drift(still)
-    stated = re.search(r"uncertain by about (\S+) pixels", str([w.message for w in caught]))
-    assert 0.4 < remaining_nm(corrected, still) / (100 * float(stated[1])) < 2.5
+    still = blinking_table(3000, frames=FRAMES)
+    with pytest.warns(psfit.PsfitWarning, match="uncertain by about"):
+        corrected = psfit.correct_drift(drifted(still, DRIFT))
+    assert 0.5 < remaining_nm(corrected, still) / (100 * psfit.drift_curve(corrected).error) < 2
 
 
-def test_a_coarse_curve_is_reported():
+def test_a_few_blinks_are_enough():
     still = blinking_table(700, "clusters", frames=FRAMES, on_frames=1)
-    with pytest.warns(psfit.PsfitWarning, match="only 8 segments"):
-        assert remaining_nm(psfit.correct_drift(drifted(still, DRIFT)), still) < 15
+    assert remaining_nm(psfit.correct_drift(drifted(still, DRIFT)), still) < 5
+
+
+TIME = np.arange(FRAMES)
+
+
+@pytest.mark.parametrize(
+    ("when", "by", "jumps"),
+    [
+        (TIME >= 431, [3, -1, 0], (431,)),
+        (TIME >= 977, [-9, 14, 0], (977,)),
+        (TIME >= 250, [0.4, 0, 0], (250,)),
+        (TIME >= 378, [0, 0, 400], (378,)),
+        ((TIME >= 600) & (TIME < 630), [2, 3, 0], (600, 630)),
+        (1 - np.exp(-TIME / 30), [6, 1, 0], None),  # the stage settles
+    ],
+)
+def test_sudden_motion_is_followed_to_the_frame(still, when, by, jumps):
+    corrected = psfit.correct_drift(drifted(still, DRIFT + np.outer(when, by)))
+    assert remaining_nm(corrected, still, ["y", "x", "z_nm"]) < 3
+    assert jumps in (None, psfit.drift_curve(corrected).jumps)
+
+
+@pytest.mark.parametrize("pitch", [2.5, 6])
+def test_a_regular_array_does_not_slip(pitch):
+    still = blinking_table(12_000, "uniform", frames=FRAMES, side=40)
+    noise = np.random.default_rng(1).normal(0, 0.1, (len(still), 2))
+    site = np.random.default_rng(2).integers(0, 40 / pitch, (len(still), 2))[still["molecule"]]
+    still[["y", "x"]] = site * pitch + noise
+    assert remaining_nm(psfit.correct_drift(drifted(still, 4 * DRIFT)), still) < 3
+
+
+def test_a_random_walk_leaves_sites_as_narrow_as_they_are_and_no_narrower():
+    still, _ = origami_table(60, frames=4000, dark=500)
+    walk = np.random.default_rng(0).normal(0, 0.003, (4000, 3)).cumsum(0)
+    locs, is_used = drifted(still, walk), still["region"] % 3 > 0
+
+    def width(table):
+        return np.sqrt(table.groupby("site")[["y", "x"]].var().mean(axis=None))
+
+    used = psfit.correct_drift(locs[is_used])
+    held_out = psfit.correct_drift(locs[~is_used], curve=psfit.drift_curve(used))
+    assert 0.98 < width(used) / width(still[is_used]) < 1.02
+    assert width(held_out) / width(still[~is_used]) < 1.05
+
+
+def test_frames_that_match_nothing_are_reported(still):
+    lost = still["frame"].between(500, 559)
+    scattered = np.random.default_rng(0).uniform(0, 60, len(still))
+    with pytest.warns(psfit.PsfitWarning, match=r"match nothing .* frame (49|50)\d to 5[56]\d"):
+        corrected = psfit.correct_drift(
+            drifted(still.assign(x=still.x.mask(lost, scattered)), DRIFT)
+        )
+    assert remaining_nm(corrected[~lost], still[~lost]) < 3
+
+
+def test_two_movies_in_one_table_are_reported_but_two_channels_are_not(still):
+    one, other = (still[still["molecule"] % 2 == k] for k in range(2))
+    psfit.correct_drift(pd.concat([drifted(one, DRIFT), drifted(other, DRIFT + 0.3)]))
+    with warnings.catch_warnings(record=True) as caught, suppress(psfit.PsfitError):
+        warnings.simplefilter("always")
+        psfit.correct_drift(pd.concat([drifted(one, DRIFT), drifted(other, DRIFT / 2)]))
+    assert f"start again at row {len(one):,}" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("on_frames", [1, 15])
@@ -170,6 +231,25 @@ def test_only_the_chosen_bead_is_followed():
         psfit.correct_drift(locs, fiducials=True)
 
 
+@pytest.mark.parametrize("fiducials", [True, [(9, 9), (40, 12)]])
+def test_beads_that_are_lost_and_come_back_after_a_jump(fiducials):
+    path = DRIFT + np.outer(TIME >= 300, [5, -4, 0])
+    locs, still = with_beads([(9, 9, 1000), (40, 12, 1000)], path)
+    kept = (still.bead < 0) | ~still.frame.between(600, 639)
+    with pytest.warns(psfit.PsfitWarning, match="No bead is seen in 4. frames"):
+        corrected = psfit.correct_drift(locs[kept], fiducials=fiducials)
+    assert remaining_nm(corrected[corrected.frame != 300], still[kept & (still.frame != 300)]) < 1.5
+
+
+def test_beads_take_turns():
+    locs, still = with_beads([(9, 9, 400), (40, 12, 750), (22, 50, 1000)])
+    kept = still.frame >= still.bead.map({-1: 0, 0: 0, 1: 350, 2: 700})
+    assert remaining_nm(psfit.correct_drift(locs[kept], fiducials=True), still[kept]) < 2
+    kept &= (still.bead != 2) | (still.frame >= 750)
+    with pytest.warns(psfit.PsfitWarning, match="both before and after frame 75"):
+        assert remaining_nm(psfit.correct_drift(locs[kept], fiducials=True), still[kept]) < 6
+
+
 def test_frames_without_a_bead_are_reported():
     with pytest.warns(psfit.PsfitWarning, match="seen only from frame 0 to 69"):
         psfit.correct_drift(with_beads([(9, 9, 700)])[0], fiducials=True)
@@ -205,7 +285,4 @@ def test_refusals(still, change, options, message):
 
 def test_a_fast_swing_is_not_taken_for_noise(still):
     swing = np.outer(np.sin(np.linspace(0, 40 * np.pi, FRAMES)), [0, 0.5, 0])  # 35 nm RMS
-    with pytest.warns(psfit.PsfitWarning) as caught:
-        corrected = psfit.correct_drift(drifted(still, DRIFT + swing))
-    assert "swings in y and x" in str(caught[0].message)
-    assert remaining_nm(corrected, still) < 6
+    assert remaining_nm(psfit.correct_drift(drifted(still, DRIFT + swing)), still) < 4

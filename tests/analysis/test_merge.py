@@ -112,3 +112,9 @@ def test_widths_are_paired_where_the_angle_wraps():
     merged = psfit.merge(locs.assign(sigma_x_err=[0.6, 0.4], sigma_y_err=[0.3, 0.8]))
     names = ["angle", "sigma_x", "sigma_y", "sigma_x_err", "sigma_y_err"]
     assert merged.loc[0, names].tolist() == pytest.approx([0.78, 2.1, 1.1, 0.5, 0.25])
+
+
+def test_merged_rows_last_for_their_frames():
+    frames = np.r_[0:30, 34:50, 60:62]
+    locs = pd.DataFrame({"frame": frames, "y": 5.0, "x": 5.0, "y_err": 0.1, "x_err": 0.1})
+    assert psfit.merge(psfit.merge(locs), max_gap=4)["n_frames"].tolist() == [46, 2]

@@ -250,6 +250,21 @@ def test_rounds_that_share_only_fiducials_are_aligned_by_them(count):
         psfit.align(second, first, fiducials=True)
 
 
+def test_two_different_beads_do_not_align_two_rounds():
+    first, second = (blinking_table(20_000, "clusters", frames=200)[k::2] for k in range(2))
+
+    def with_bead(locs, y):
+        return pd.concat([locs, pd.DataFrame({"frame": range(200), "y": y, "x": 3.0})])
+
+    moved = psfit.align(with_bead(second, 3.0), with_bead(first, 3.0), fiducials=True)
+    assert np.allclose(moved["y"][: len(second)], second["y"])
+    with pytest.raises(psfit.PsfitError, match="not the same bead"):
+        psfit.align(with_bead(second, 120.0), with_bead(first, 3.0), fiducials=True)
+    other = blinking_table(10_000, "uniform", frames=200, seed=1)
+    with pytest.warns(psfit.PsfitWarning, match="rests on one fiducial"):
+        psfit.align(with_bead(other, 120.0), with_bead(first, 3.0), fiducials=True)
+
+
 def test_real_split_camera_the_first_fields_map_holds_on_the_second(shared_data):
     one, two = (shared_data / f"smfret/BeadsMovie_{n}_frame0.tif" for n in (1, 2))
     calibration = psfit.calibrate_channels(one)

@@ -67,6 +67,22 @@ def has_values(locs: pd.DataFrame, name: str) -> bool:
     return any(np.any(np.abs(numbers(part, name)) > 0) for part in (locs[:100], locs))
 
 
+def variances(locs: pd.DataFrame, error: str) -> Floats:
+    """The squares of a column of errors, with its median for those that are not known."""
+    variance = numbers(locs, error) ** 2 if error in locs.columns else np.zeros(len(locs))
+    known = np.isfinite(variance) & (variance > 0)
+    if not known.all():
+        variance[~known] = np.median(variance[known]) if known.any() else 1.0
+    return variance
+
+
+def frames_on(locs: pd.DataFrame) -> Ints:
+    """How many frames each row stands for: more than one after merging."""
+    if "n_frames" not in locs.columns:
+        return np.ones(len(locs), np.int64)
+    return np.asarray(np.nan_to_num(numbers(locs, "n_frames"), nan=1).clip(1, MAX_FRAME), np.int64)
+
+
 def nm_per_pixel(locs: pd.DataFrame) -> float:
     """The camera's pixel size, assumed with a warning if the table has none."""
     size = pixel_size_of(locs)

@@ -31,10 +31,15 @@ class DriftCurve:
         ``frame``, ``y`` and ``x`` in camera pixels and, if z was corrected, ``z_nm``.
     pixel_size_nm
         The camera's pixel size, if known.
+    error, jumps
+        The curve's RMS lateral error in pixels, and the frames that follow a jump of the stage,
+        if the table's last correction recorded them.
     """
 
     table: pd.DataFrame
     pixel_size_nm: float | None
+    error: float | None = None
+    jumps: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         if self.table.empty:
@@ -43,6 +48,8 @@ class DriftCurve:
         scale, unit = self._lateral_unit()
         parts = [f"{span[axis] * scale:.4g} {unit} in {axis}" for axis in "yx"]
         parts += [f"{span['z_nm']:.4g} nm in z"] if "z_nm" in span else []
+        parts += [f"known to {self.error * scale:.2g} {unit}"] if self.error else []
+        parts += [f"with a jump at frame {', '.join(map(str, self.jumps))}"] if self.jumps else []
         return f"Drift of {', '.join(parts)}"
 
     def plot(self, figure: Figure | None = None) -> Figure:
@@ -94,4 +101,6 @@ def drift_curve(locs: pd.DataFrame) -> DriftCurve:
     for axis, column in DRIFT_COLUMNS.items():
         if column in locs.columns:
             table[axis] = numbers(locs, column)[rows[first]]
-    return DriftCurve(table, pixel_size_of(locs))
+    steps = [step for step in locs.attrs.get("history", []) if step.get("step") == "correct_drift"]
+    last = steps[-1] if steps else {}
+    return DriftCurve(table, pixel_size_of(locs), last.get("error"), tuple(last.get("jumps", ())))

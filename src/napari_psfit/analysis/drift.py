@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from napari_psfit.analysis.columns import Floats, has_values, like, numbers, placed_rows, warn
+from napari_psfit.analysis.columns import (
+    Floats,
+    Ints,
+    has_values,
+    like,
+    numbers,
+    placed_rows,
+    variances,
+    warn,
+)
 from napari_psfit.analysis.curve import CURVE_SUFFIXES, DRIFT_COLUMNS, DriftCurve, drift_curve
 from napari_psfit.analysis.fiducials import fiducial_drift
 from napari_psfit.analysis.operation import Extra, Option, Options, operation
-from napari_psfit.analysis.rcc import rcc_drift
+from napari_psfit.analysis.structure import rough_drift, structure_drift
 from napari_psfit.errors import PsfitError, check_integer
 from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _PURPOSE = "Drift correction"
+_APART = 0.4  # pixels by which two coarse curves of one movie may differ
 
 
 def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | None]:
@@ -45,7 +56,7 @@ def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | 
             in_form=False,
         ),
         "segment_frames": Option(
-            "Segment (frames)", "Frames for each estimate of the drift.", "from the data"
+            "Segment (frames)", "Frames for each point of the curve.", "every frame"
         ),
         "curve": Option(
             "Use the drift of",
@@ -54,7 +65,7 @@ def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | 
             takes_table=drift_curve,
         ),
     },
-    help="Correct the drift, by cross-correlation or from beads.",
+    help="Correct the drift, from the structure itself or from beads.",
     tab="Refine",
     ending="_drift",
     all_rows=True,
@@ -82,19 +93,19 @@ def correct_drift(
 ) -> pd.DataFrame:
     """Move every localization to where it would have been in the first frame.
 
-    The drift is measured by redundant cross-correlation of the localizations themselves, unless
-    one of `fiducials` and `curve` is given.
+    The drift is measured from the overlap of the localizations themselves, frame by frame and
+    with jumps as jumps, unless one of `fiducials` and `curve` is given.
 
     Parameters
     ----------
     locs
         A table with ``frame``, ``y`` and ``x``. If it has ``z_nm``, that is corrected too.
     fiducials
-        True to follow every bead that is seen in over half of the frames, or the (y, x) of the
-        beads to follow, in camera pixels.
+        True to follow every bead, or the (y, x) of the beads to follow, in camera pixels. Beads
+        may vanish, jump and take turns, if together they cover over half of the frames.
     segment_frames
-        Frames in each segment that is correlated. By default the movie is cut into up to 128
-        segments, as many as its localizations support.
+        Frames for each point of the curve. By default each frame has its own, and the curve is as
+        smooth as the localizations ask for.
     curve
         The `drift_curve` of another table from the same movie, to apply to this one.
 
@@ -116,7 +127,7 @@ def correct_drift(
         raise PsfitError("fiducials, segment_frames and curve exclude each other: give only one.")
     if segment_frames is not None:
         segment_frames = check_integer("segment_frames", segment_frames, 1)
-    details: dict[str, Any] = {"method": "fiducials" if by_beads else "rcc"}
+    details: dict[str, Any] = {"method": "fiducials" if by_beads else "overlap"}
     if curve is not None:
         table, details["method"] = _fitting_table(curve, locs), "curve"
     elif locs.empty:
@@ -125,16 +136,43 @@ def correct_drift(
         rows, frame, y, x = placed_rows(locs, _PURPOSE)
         z = [numbers(locs, "z_nm")[rows]] if has_values(locs, "z_nm") else []
         frames, position = np.unique(frame), np.transpose([y, x, *z])
+        _check_one_movie(rows, frame, position)
         if by_beads:
             drift, found = fiducial_drift(frames, frame, position, picks)
         else:
-            drift, found = rcc_drift(frames, frame, position, segment_frames)
+            variance = (variances(locs, "y_err") + variances(locs, "x_err"))[rows]
+            drift, found = structure_drift(frames, frame, position, variance, segment_frames)
             found["segment_frames"] = segment_frames
         details |= found
         table = pd.DataFrame(drift - drift[0], columns=list(DRIFT_COLUMNS)[: drift.shape[1]])
         table["frame"] = frames
     axes = [axis for axis in DRIFT_COLUMNS if axis in table.columns and axis in locs.columns]
     return record_step(_subtract(locs, table, axes), locs, "correct_drift", **details, axes=axes)
+
+
+def _check_one_movie(rows: Ints, frame: Ints, position: Floats) -> None:
+    """Warn if the table's frames start again, and its parts drift differently in the same frames.
+
+    Tables of several channels or picks start again too, but share their drift.
+    """
+    order = np.argsort(rows)
+    frame, position = frame[order], position[order]
+    parts = np.split(np.arange(len(frame)), np.flatnonzero(np.diff(frame) < 0) + 1)
+    parts = sorted((part for part in parts if len(part) > len(frame) / 25), key=len)[::-1]
+    frames, curves = np.unique(frame), []
+    for part in parts[:4] if len(parts) > 1 else ():
+        if (curve := rough_drift(frames, frame[part], position[part])) is not None:
+            is_during = (frames >= frame[part[0]]) & (frames <= frame[part[-1]])
+            curves.append((np.where(is_during[:, None], curve, np.nan), rows[order[part[0]]]))
+    for (one, first), (other, second) in combinations(curves, 2):
+        apart = (one - other)[np.isfinite((one - other)[:, 0])]
+        if len(apart) and np.hypot(*np.subtract(*np.quantile(apart, [0.9, 0.1], axis=0))) > _APART:
+            warn(
+                f"The frames start again at row {max(first, second):,}, and the parts drift "
+                "differently, so one curve is wrong for both. If they are several movies, correct "
+                "each by itself and align them, or number their frames in one series."
+            )
+            return
 
 
 def _subtract(locs: pd.DataFrame, table: pd.DataFrame, axes: list[str]) -> pd.DataFrame:

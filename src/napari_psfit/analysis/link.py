@@ -24,6 +24,7 @@ def link(
     max_gap: int,
     gated_from: int,
     memory: float = 1.0,
+    until: Ints | None = None,
 ) -> Ints:
     """Number the tracks that rows, in the order of their frames, belong to.
 
@@ -40,12 +41,16 @@ def link(
         Axes from this one on must also agree within `GATE` errors, unless they are NaN.
     memory
         The share of its weight that a track keeps at each step: below 1, it follows a moving spot.
+    until
+        Each row's last frame, if that is not its `frame`.
     """
-    oldest = np.searchsorted(frame, frame - max_gap - 1)
+    until = frame if until is None else until
+    oldest = np.searchsorted(np.maximum.accumulate(until), frame - max_gap - 1)
     alive = int((np.arange(len(frame)) - oldest).max(initial=0))
     newest = np.full(1 << (8 * alive + 64).bit_length(), -1)
     mean, spread = np.array(position, float, order="C"), np.array(variance, float, order="C")
-    return _link(frame, oldest, mean, spread, newest, float(radius), gated_from, float(memory))
+    limits = float(radius), max_gap, gated_from, float(memory)
+    return _link(frame, until, oldest, mean, spread, newest, *limits)
 
 
 def follow(frame: Ints, y: Floats, x: Floats, *, radius: float, max_gap: int) -> Ints:
@@ -90,11 +95,13 @@ def _absorb(mean: Floats, variance: Floats, row: int, end: int, memory: float) -
 @kernel
 def _link(
     frame: Ints,
+    until: Ints,
     oldest: Ints,
     mean: Floats,
     variance: Floats,
     newest: Ints,
     radius: float,
+    max_gap: int,
     gated_from: int,
     memory: float,
 ) -> Ints:
@@ -116,7 +123,8 @@ def _link(
                 while end >= oldest[row]:
                     gap = (mean[row, 0] - mean[end, 0]) ** 2 + (mean[row, 1] - mean[end, 1]) ** 2
                     nearer = gap <= distance[row] and not 0 <= successor[end] < start
-                    if nearer and _agree(mean, variance, row, end, gated_from):
+                    is_next = 0 < frame[row] - until[end] <= max_gap + 1
+                    if nearer and is_next and _agree(mean, variance, row, end, gated_from):
                         wanted[row], distance[row] = end, gap
                     end = older[end]
             end = wanted[row]

@@ -13,12 +13,14 @@ from napari_psfit.analysis.channels import CHANNEL_COLUMNS
 from napari_psfit.analysis.columns import (
     Floats,
     Ints,
+    frames_on,
     has_errors,
     has_values,
     like,
     nm_per_pixel,
     numbers,
     placed_rows,
+    variances,
     warn,
 )
 from napari_psfit.analysis.link import link
@@ -62,7 +64,8 @@ def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 
         ``x_err``. Either way, rows with ``z_err_nm`` must agree in z within four errors, and rows
         with a ``channel`` must share it.
     max_gap
-        The most frames in a row in which the molecule may be missing.
+        The most frames in a row in which the molecule may be missing. A row that was merged before
+        lasts for its ``n_frames``.
 
     Returns
     -------
@@ -99,7 +102,7 @@ def _molecules(
         return frame
     axes = ["y", "x", "z_nm"] if "z_nm" in locs and has_values(locs, "z_err_nm") else ["y", "x"]
     position = [numbers(locs, name)[rows] for name in axes]
-    variance = [_variance(locs, _POSITIONS[name])[rows] for name in axes]
+    variance = [variances(locs, _POSITIONS[name])[rows] for name in axes]
     for name, column in locs.items():
         if (
             str(name).casefold() in CHANNEL_COLUMNS
@@ -114,16 +117,8 @@ def _molecules(
         radius=radius,
         max_gap=max_gap,
         gated_from=0 if radius_nm is None else 2,
+        until=frame + frames_on(locs)[rows] - 1,
     )
-
-
-def _variance(locs: pd.DataFrame, error: str) -> Floats:
-    """The squares of a column of errors, with its median for those that are not known."""
-    variance = numbers(locs, error) ** 2 if error in locs.columns else np.zeros(len(locs))
-    known = np.isfinite(variance) & (variance > 0)
-    if not known.all():
-        variance[~known] = np.median(variance[known]) if known.any() else 1.0
-    return variance
 
 
 def _on_axes(locs: pd.DataFrame, angle: Floats) -> pd.DataFrame:
@@ -171,11 +166,10 @@ def joined_rows(locs: pd.DataFrame, rows: NDArray[np.intp], molecule: Ints) -> p
 
     for name in locs.columns:
         if name in _POSITIONS:
-            combine(name, _POSITIONS[name], 1 / _variance(locs, _POSITIONS[name]))
+            combine(name, _POSITIONS[name], 1 / variances(locs, _POSITIONS[name]))
         elif name in _AVERAGED:
             combine(name, f"{name}_err", np.ones(len(locs)))
         elif _SUMMED.fullmatch(str(name)):
             combine(name, f"{name}_err", None)
-    earlier = np.nan_to_num(numbers(locs, "n_frames"), nan=1) if "n_frames" in locs else None
-    merged["n_frames"] = total(earlier).astype(np.int64)
+    merged["n_frames"] = total(frames_on(locs)).astype(np.int64)
     return merged

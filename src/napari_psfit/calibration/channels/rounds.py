@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from skimage.filters import difference_of_gaussians
 from skimage.registration import phase_cross_correlation
 
-from napari_psfit.analysis.columns import Floats, bulk_range, has_values, numbers
+from napari_psfit.analysis.columns import Floats, bulk_range, has_values, numbers, warn
 from napari_psfit.analysis.correlate import folded_image
 from napari_psfit.calibration.channel_calibration import Channel
 from napari_psfit.calibration.channels.places import beads_in_table, mean_places
@@ -19,6 +19,7 @@ from napari_psfit.calibration.warp import Polynomial, Warp
 from napari_psfit.errors import PsfitError
 
 _SAME_SHIFT = 1.5  # pixels, within which two fiducials or two halves of the field agree
+_NEAR_SHIFT = 20.0  # pixels, within which another bead is unlikely to lie
 _SIDE = 512  # bins of the images that are correlated
 _FINE_BIN = 0.2  # pixels
 _SAME_PLACE = 0.5  # pixels, within which rows of the two rounds are compared in z
@@ -44,13 +45,49 @@ def by_fiducials(locs: pd.DataFrame, reference: pd.DataFrame) -> Channel:
             "shift: check that both show the same field, or leave out fiducials."
         )
     ours, theirs = np.divmod(np.flatnonzero(away <= _SAME_SHIFT), len(first))
+    if len(ours) == 1:
+        _check_lone_pair(locs, reference, shifts[votes.argmax()])
     own, first = own.iloc[ours].reset_index(), first.iloc[theirs].reset_index()
     return Channel.from_pairs(own, first, highest=1)
+
+
+def _check_lone_pair(locs: pd.DataFrame, reference: pd.DataFrame, shift: Floats) -> None:
+    """Any two beads agree on a shift, so the rest of the sample must say if they are one bead."""
+    try:
+        seen = _correlated(*(_places(_without_beads(each)) for each in (locs, reference)))
+    except PsfitError:
+        if np.hypot(*shift) > _NEAR_SHIFT:
+            warn(
+                f"The shift of {np.hypot(*shift):.0f} pixels rests on one fiducial in each table, "
+                "and nothing else confirms that they are the same bead: check the overlay."
+            )
+        return
+    if np.hypot(*(seen - shift)) > _SAME_SHIFT:
+        raise PsfitError(
+            f"The one fiducial of each table is not the same bead: they lie {np.hypot(*shift):.1f} "
+            f"pixels apart, and the samples {np.hypot(*seen):.1f}. Leave out fiducials, to align "
+            "by correlation."
+        )
+
+
+def _without_beads(locs: pd.DataFrame) -> pd.DataFrame:
+    beads = mean_places(beads_in_table(locs, lasting=True))[["y", "x"]].to_numpy()
+    y, x = numbers(locs, "y"), numbers(locs, "x")
+    return locs[np.all([np.hypot(y - at[0], x - at[1]) > _SAME_SHIFT for at in beads], axis=0)]
 
 
 def by_correlation(locs: pd.DataFrame, reference: pd.DataFrame) -> Channel:
     """From the shift at which the two tables' images are most alike."""
     own, first = _places(locs), _places(reference)
+    shift = _correlated(own, first)
+    channel = Channel(warp=Warp(_constant(shift)))
+    distance, nearest = KDTree(first[:, :2]).query(own[:, :2] + shift)
+    rise = (first[nearest, 2] - own[:, 2])[distance < _SAME_PLACE]
+    rise = rise[np.isfinite(rise)]
+    return replace(channel, z_shift=_constant(np.median(rise)[None])) if len(rise) else channel
+
+
+def _correlated(own: Floats, first: Floats) -> Floats:
     both = np.r_[own, first]
     coarse = max(2 * float(np.ptp(both[:, :2], axis=0).max()) / _SIDE, _FINE_BIN)  # so none wraps
     shift = _shift(own, first, coarse)
@@ -64,12 +101,7 @@ def by_correlation(locs: pd.DataFrame, reference: pd.DataFrame) -> Channel:
             "The two tables show too little of the same structure to be aligned by correlation: "
             "use fiducials, or a calibration from beads."
         )
-    shift += _shift(own[:, :2] + shift, first, _FINE_BIN)
-    channel = Channel(warp=Warp(_constant(shift)))
-    distance, nearest = KDTree(first[:, :2]).query(own[:, :2] + shift)
-    rise = (first[nearest, 2] - own[:, 2])[distance < _SAME_PLACE]
-    rise = rise[np.isfinite(rise)]
-    return replace(channel, z_shift=_constant(np.median(rise)[None])) if len(rise) else channel
+    return shift + _shift(own[:, :2] + shift, first, _FINE_BIN)
 
 
 def _constant(values: Floats) -> Polynomial:
