@@ -12,9 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from picasso import io, render
+from picasso import io, postprocess, render
 
 import napari_psfit as psfit
+from napari_psfit.analysis.region import Region, save_regions
 from napari_psfit.table import FIT_COLUMNS
 
 ROWS = 10_000
@@ -74,6 +75,45 @@ def check(name, locs, tolerance, folder):
     return placed and exact and drawn == ROWS and np.array_equal(back[["y", "x"]], theirs)
 
 
+def check_picks(folder):
+    """Picasso's own functions find the rows that ours do, in picks that we wrote."""
+    _, locs, _ = next(cases())
+    circles = [Region.circle(np.array(centre), 4) for centre in [(10.0, 12.0), (25.0, 45.0)]]
+    others = [
+        Region(np.array([(3.0, 3), (5, 30), (22, 9)])),
+        Region.circle(np.array([30.0, 40]), 6),
+    ]
+    agree = []
+    for regions in (circles, others):
+        table, file = str(folder / "picked.hdf5"), str(folder / "picks.yaml")
+        psfit.write_localizations(psfit.select(locs, regions, action="number"), table)
+        save_regions(regions, file, 108.0)
+        seen, info = io.load_locs(table)
+        picks, shape, size = io.load_picks(file, 108.0)
+        bare = seen.drop(columns="group")
+        picked = postprocess.picked_locs(bare, info, picks, shape, size and size / 2)
+        theirs, ours = [len(one) for one in picked], np.bincount(seen["group"] + 1)[1:].tolist()
+        print(f"{shape} picks hold {theirs} rows for Picasso, and our groups {ours}.")
+        agree.append(np.allclose(theirs, ours, atol=2))
+    return all(agree)
+
+
+def check_events(folder):
+    """Picasso's dark times of our merged rows are those of its own linking."""
+    frames = np.flatnonzero(np.random.default_rng(0).random(300) < 0.25) + 5
+    locs = pd.DataFrame({"frame": frames, "y": 5.0, "x": 5.0, "y_err": 0.1, "x_err": 0.1})
+    locs.attrs = {"pixel_size_nm": 108.0, "movie_shape": [400, HEIGHT, WIDTH]}
+    events = []
+    for table in (psfit.merge(locs, max_gap=1), locs):
+        psfit.write_localizations(table.assign(photons=100.0), folder / "events.hdf5")
+        seen, info = io.load_locs(str(folder / "events.hdf5"))
+        seen = seen if "len" in seen else postprocess.link(seen, info, 0.5, 1)
+        events.append(postprocess.compute_dark_times(seen)[["len", "n", "dark"]].to_numpy())
+    agree = np.array_equal(*events)
+    print(f"len, n and dark time of {len(events[0])} events {'agree' if agree else 'DIFFER'}.")
+    return agree
+
+
 def main():
     print(
         f"| Table of {ROWS:,} rows | Loaded | Rendered | Moved | Most, px | Warnings | Lossless |"
@@ -81,6 +121,7 @@ def main():
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         passed = [check(*case, Path(folder)) for case in cases()]
+        passed += [check_picks(Path(folder)), check_events(Path(folder))]
     sys.exit(0 if all(passed) else 1)
 
 

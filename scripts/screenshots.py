@@ -97,8 +97,9 @@ def flat():
     widget.spots.inspect(scatter, int(np.argmin(distance)))
     user.shoot("spot", widget.display)
 
-    for button in (widget.refine.drift, widget.refine.resolution, widget.refine.merge):
-        user.click(button)
+    panels = widget.refine.operations | widget.measure.operations
+    for name in ("drift", "resolution", "merge"):
+        user.click(panels[name].run)
         print(user.message)
         user.keep_plot()
     user.type_limit("uncertainty", 1, "15")
@@ -114,8 +115,8 @@ def flat():
     user.shoot("measure", widget.measure)
 
     shapes.add_lines([in_layer(shapes, [(65, 64), (69, 64)])])
-    user.fill(widget.measure.line_form, width_nm="400")
-    user.click(widget.measure.profile)
+    user.fill(widget.measure.profile, width_nm="400")
+    user.click(widget.measure.cut)
     user.keep_plot("profile")
 
     user.click(widget.localize.assess.start)
@@ -147,9 +148,10 @@ def colours():
     user.fill(page.beads_form, beads0=user.layers[0])
     user.click(page.calibrate_channels, Path("channels.yaml"))
     user.page.channels.form.set_values({"calibration": "channels.yaml"})  # without its folder
-    for button in (user.page.channels.run, page.drift, page.share_drift):
-        user.click(button)
-        user.keep_plot()
+    user.click(user.page.channels.run)
+    user.fill(page.operations["drift"].form, curve=user.session.channels()[0])
+    user.click(page.operations["drift"].run)
+    user.keep_plot()
     user.look()
     user.shoot("two-colours", user.page)
     return user
@@ -161,7 +163,7 @@ def dyes():
     user.fill(page.beads_form, beads0=user.layers[0])
     user.click(page.calibrate_channels, Path("channels.yaml"))
     user.fill(user.page.channels.form, together=True)
-    for button in (user.page.channels.run, page.merge, page.dyes):
+    for button in (user.page.channels.run, page.operations["merge"].run, page.dyes):
         user.click(button)
     user.settle()
     save_figure(page.findChild(DyesWindow).canvas.figure, "dyes")
@@ -175,8 +177,11 @@ def batch():
     for seed, path in enumerate(movies):
         tifffile.imwrite(path, sample_movie(200, seed)[0], metadata=metadata)
     page = user.widget.batch
+    user.run()
+    user.click(user.widget.refine.operations["merge"].run)
+    user.type_limit("uncertainty", 1, "15")
     user.click(page.add, movies)
-    user.fill(page.form, folder="tables", correct_drift=True, merge=True, render=True)
+    user.fill(page.form, folder="results")
     user.click(page.run)
     user.shoot("batch", page)
     return user

@@ -17,6 +17,8 @@ DEVELOPMENT = (".venv", "--editable", ".[all,cluster]", "--group", "dev")
 
 # Debian's names: for the tests marked cuda and hip, and for Qt and OpenGL to open a window.
 COMPILERS = "g++ hipcc libamdhip64-dev rocm-device-libs"
+# For the test of a recipe's page.
+BROWSER = "" if shutil.which("chromium") or shutil.which("google-chrome") else "chromium"
 WINDOW_PACKAGES = """
     fonts-dejavu-core libdbus-1-3 libegl1 libfontconfig1 libgl1 libgl1-mesa-dri libglib2.0-0
     libglx-mesa0 libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0
@@ -31,7 +33,7 @@ def demo(*arguments):
 
 
 def test(*arguments):
-    screen = need_screen(COMPILERS)
+    screen = need_screen(f"{COMPILERS} {BROWSER}")
     python = environment(*DEVELOPMENT)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the test processes already fill the cores
     arguments = arguments or ("--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile")
@@ -40,7 +42,7 @@ def test(*arguments):
 
 
 def packages():
-    need_screen(COMPILERS)
+    need_screen(f"{COMPILERS} {BROWSER}")
 
 
 def lint():

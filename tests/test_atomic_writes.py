@@ -77,7 +77,7 @@ def test_links_and_permissions_survive(tmp_path):
 @pytest.mark.parametrize(
     ("name", "told"),
     [
-        ("old.csv", "already exists: pass --overwrite"),
+        ("old.csv", "already exists: pass overwrite=True"),
         ("folder.csv", "is a folder"),
         ("nowhere/run.csv", "no folder"),
         ("run.xlsx", r"end it in \.csv"),

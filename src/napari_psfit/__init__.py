@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from napari_psfit.pipeline.fit_rois import fit_rois
     from napari_psfit.pipeline.ipalm import localize_ipalm
     from napari_psfit.pipeline.localize import localize
+    from napari_psfit.pipeline.run_recipe import run_recipe
     from napari_psfit.plugin.points import show
     from napari_psfit.settings import Classic
     from napari_psfit.swarm.curves import fit_curves
@@ -71,6 +72,7 @@ _HOMES = {
     "read_localizations": "io.tables",
     "render": "analysis.render",
     "resolution": "analysis.resolution",
+    "run_recipe": "pipeline.run_recipe",
     "select": "analysis.select",
     "show": "plugin.points",
     "write_localizations": "io.tables",
@@ -107,6 +109,7 @@ __all__ = [
     "read_localizations",
     "render",
     "resolution",
+    "run_recipe",
     "select",
     "show",
     "write_localizations",
@@ -122,6 +125,7 @@ _LONG_CALLS = (
         "add_z",
         "align",
         "read_localizations",
+        "run_recipe",
         "write_localizations",
     ),
     *("correct_drift", "find_clusters", "merge", "render", "resolution", "select"),

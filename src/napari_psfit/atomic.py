@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import Keyword, PsfitError, worded
 
 _KEPT_NAME_CHARACTERS = 50  # at 4 bytes each, a draft's name stays under the usual 255 bytes
 
@@ -41,7 +41,11 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool = True) -> P
                 raise PsfitError(f"Cannot write {str(path)!r}, which is {kind}: name a file.")
             if not overwrite:
                 raise PsfitError(
-                    f"{str(path)!r} already exists: pass --overwrite or choose another name."
+                    worded(
+                        "{} already exists: pass {} or choose another name.",
+                        repr(str(path)),
+                        Keyword("overwrite", True),
+                    )
                 )
             if not os.access(path, os.W_OK):
                 raise PsfitError(f"{str(path)!r} is read-only: unlock it or choose another name.")

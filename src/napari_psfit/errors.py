@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Collection
 from contextvars import ContextVar
 from numbers import Integral, Real
+from string import Formatter
 from types import FrameType
 from typing import NamedTuple
 
@@ -27,15 +28,20 @@ class Message(str):
 
 
 def worded(template: str, *values: object) -> Message:
-    """`template` with a value at each ``{}``: a `Keyword`, another message, or anything as text."""
-    texts = template.split("{}")
-    parts: list[str | Keyword] = [texts[0]]
-    for value, text in zip(values, texts[1:], strict=True):
+    """`template`, in which ``{name}`` is that option, and each ``{}`` is one of `values`.
+
+    A value is a `Keyword`, a message, an error, or any text. Users' text is never the template.
+    """
+    pending, parts = iter(values), list[str | Keyword]()
+    for text, name, *_ in Formatter().parse(template):
+        parts.append(text)
+        value = "" if name is None else Keyword(name) if name else next(pending)
+        if isinstance(value, BaseException):
+            value = message_of(value)
         if isinstance(value, Message):
             parts += value.parts
         else:
             parts.append(value if isinstance(value, Keyword) else str(value))
-        parts.append(text)
     message = Message("".join(map(str, parts)))
     message.parts = tuple(parts)
     return message
@@ -75,6 +81,10 @@ caller: ContextVar[tuple[FrameType, int] | None] = ContextVar("caller", default=
 """The user's frame and line, for work that was moved to another thread than theirs."""
 
 
+collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+"""A list that takes this thread's warnings, in place of Python."""
+
+
 def find_caller() -> tuple[FrameType, int]:
     """The frame and line that called into the package."""
     frame = outside = inspect.currentframe()
@@ -88,6 +98,9 @@ def find_caller() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Issue a `PsfitWarning` at the user's own line, however deep in the package it arises."""
+    if (notes := collected.get()) is not None:
+        notes.append(message)
+        return
     frame, line = caller.get() or find_caller()
     warnings.warn_explicit(
         message,

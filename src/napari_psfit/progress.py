@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
+from napari_psfit.errors import collected
+
 T = TypeVar("T")
 
 
@@ -44,6 +46,19 @@ def watching(progress: Progress) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+@contextmanager
+def taking_notes() -> Iterator[list[str]]:
+    """Have the list take the warnings of this thread's work, whoever else is watching it."""
+    progress, notes = current() or Progress(), list[str]()
+    before, progress.notes, token = progress.notes, notes, collected.set(notes)
+    try:
+        with watching(progress):
+            yield notes
+    finally:
+        progress.notes = before
+        collected.reset(token)
 
 
 def checkpoint() -> None:

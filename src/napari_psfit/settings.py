@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_psfit.camera import MAP_FIELDS, Camera, known_fields
 from napari_psfit.declaring import Setting, setting, settings_of
-from napari_psfit.errors import PsfitError, check_integer
+from napari_psfit.errors import Keyword, PsfitError, check_integer, worded
 
 Model = Literal["elliptical", "round", "rotated"]
 Method = Literal["hybrid", "classic"]
@@ -177,12 +177,13 @@ class Settings:
             check_box(self.box, BOXES if self.z_calibration is None else MEASURED_BOXES)
         _check_declared(self)
         if self.method == "classic" and self.model != "elliptical":
+            cures = Keyword("model", "elliptical"), Keyword("method", "hybrid")
             raise PsfitError(
-                f"The classic method has no {self.model} model: "
-                "use model='elliptical' or method='hybrid'."
+                worded("The classic method has no {} model: use {} or {}.", self.model, *cures)
             )
         if self.method == "classic" and self.link_frames:
-            raise PsfitError("The classic method fits each spot on its own: leave out link_frames.")
+            words = "The classic method fits each spot on its own: leave out {link_frames}."
+            raise PsfitError(worded(words))
         _store(self, frames=_checked_frames(self.frames), region=_checked_region(self.region))
         if isinstance(self.device, list):
             _store(self, device=tuple(self.device))
@@ -286,7 +287,8 @@ def describe_camera(camera: Camera) -> dict[str, Any]:
 def check_box(box: Any, boxes: range = BOXES) -> int:
     """Return `box`, which must be a size that the fits support."""
     if not isinstance(box, int | np.integer) or box not in boxes:
-        raise PsfitError(f"box must be an odd number from {boxes[0]} to {boxes[-1]}, not {box!r}.")
+        words = "{box} must be an odd number from {} to {}, not {}."
+        raise PsfitError(worded(words, boxes[0], boxes[-1], repr(box)))
     return int(box)
 
 

@@ -19,7 +19,8 @@ def test_each_kind_of_column():
     merged = psfit.merge(locs)
     expected = {"frame": 7, "y": 3, "x": 5.05, "y_err": 0.1 / 2**0.5, "x_err": 125**-0.5}
     expected |= {"photons": 1000, "photons_err": 50, "background": 12, "background_err": 0.5}
-    assert merged.iloc[0].to_dict() == pytest.approx({**expected, "label": "a", "n_frames": 2})
+    expected |= {"label": "a", "n_frames": 2, "span_frames": 2}
+    assert merged.iloc[0].to_dict() == pytest.approx(expected)
     assert merged.attrs["history"] == [
         {"step": "merge", "radius_nm": None, "max_gap": 1, "options": {}}
     ]
@@ -118,3 +119,11 @@ def test_merged_rows_last_for_their_frames():
     frames = np.r_[0:30, 34:50, 60:62]
     locs = pd.DataFrame({"frame": frames, "y": 5.0, "x": 5.0, "y_err": 0.1, "x_err": 0.1})
     assert psfit.merge(psfit.merge(locs), max_gap=4)["n_frames"].tolist() == [46, 2]
+
+
+def test_merging_sums_other_programs_counts_and_spans_the_gaps():
+    locs = pd.DataFrame({"frame": [0, 3, 5, 20], "y": 5.0, "x": 5.0, "detections": [2, 1, 3, 1]})
+    locs.attrs["pixel_size_nm"] = 100.0
+    merged = psfit.merge(locs.assign(len=[2, 1, 4, 1]), radius_nm=50, max_gap=2)
+    assert list(merged["detections"]) == [6, 1]
+    assert list(merged["span_frames"]) == list(merged["len"]) == [9, 1]

@@ -160,7 +160,7 @@ def test_a_setting_that_a_finished_table_lacks_counts_as_its_default(folder):
 
 def test_someone_elses_file_is_kept(folder):
     (folder / "t.csv").write_text("x,y\n1,2\n")
-    assert "pass --overwrite" in run("a.tif -o t.csv", 1).stderr
+    assert "use --overwrite" in run("a.tif -o t.csv", 1).stderr
     assert (folder / "t.csv").read_text() == "x,y\n1,2\n"
 
 

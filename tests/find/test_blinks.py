@@ -34,6 +34,7 @@ def test_a_blink_is_one_row_with_merges_columns_and_true_errors():
     shape, blinks, truth = blinks_of(4, 20)  # some lie across the end of a block
     movie = simulate_movie(truth, shape)
     locs, merged = linked(movie), psfit.merge(psfit.localize(movie, camera=SCMOS))
+    merged = merged.drop(columns="span_frames")  # as a linked blink has no gaps
     assert list(locs) == list(merged)
     assert locs.dtypes.equals(merged.dtypes)
     assert locs["frame"].is_monotonic_increasing

@@ -9,7 +9,10 @@ from napari.layers import Layer, Points
 from plugin_helpers import assert_same_table, random_table, run_script, saved, settled
 
 import napari_psfit as psfit
+from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.layers.scatter import scatter_of
+from napari_psfit.plugin.models.acting import applied
+from napari_psfit.plugin.models.result import Action
 from napari_psfit.plugin.points import points_layer_data, watch
 
 
@@ -182,7 +185,7 @@ def test_edits_under_a_cap_and_a_filter_reach_the_file_and_the_script(qtbot, vie
 
 def test_a_shown_table_has_no_script_even_after_a_step(viewer):
     result = scatter_of(psfit.show(random_table(), viewer)).result
-    for version in (result.version, result.version.processed("merging", "merge")):
+    for version in (result.version, *applied(Action(Step("merge")), [result.version])[0]):
         with pytest.raises(psfit.PsfitError, match="script is unknown"):
             replace(result, version=version).script()
 

@@ -62,19 +62,29 @@ def test_every_channel_is_run_aligned_coloured_and_freed_of_one_drift(user, view
 
     user.fill(user.widget.footer.form, table=green)
     assert len(user.session.shown()) == 2
-    user.fill(page.drift_form, segment_frames="40")
-    user.click(page.drift)
-    user.click(page.share_drift)
+    user.fill(page.operations["drift"].form, segment_frames="40", curve=green)
+    user.click(page.operations["drift"].run)
+    assert [line.partition(":")[0] for line in user.message.splitlines()] == names
     drifts = [psfit.drift_curve(saved(one.layer)).table.set_index("frame") for one in (green, red)]
     assert (drifts[0] - drifts[1]).abs().max(axis=None) < 0.02 < 0.3 < drifts[1]["x"].abs().max()
-    user.click(page.share_drift)
-    assert "already" in user.message
     user.fill(user.widget.footer.form, table=red)
     assert_same_table(user.rerun_script(), user.table())
 
     user.click(user.widget.footer.save_picture, tmp_path / "both.tif")
     with tifffile.TiffFile(tmp_path / "both.tif") as tiff:
         assert tiff.imagej_metadata["Labels"] == names
+
+    cell = tmp_path / "cell.ome.tif"
+    tifffile.imwrite(cell, np.stack(movies, axis=1), metadata={"axes": "TCYX"})
+    user.fill(user.widget.footer.pixel, pixel_size_nm="130")
+    user.wait()
+    assert [saved(one.layer).attrs["pixel_size_nm"] for one in (green, red)] == [130, 130]
+    user.click(user.widget.footer.undo)
+    user.click(user.widget.recipe.save, tmp_path / "recipe.yaml")
+    psfit.run_recipe(tmp_path / "recipe.yaml", [cell], output=tmp_path / "out")
+    again = psfit.read_localizations(tmp_path / "out/cell/final_channel_1.hdf5")
+    assert len(match(again, saved(red.layer))[0]) > 0.95 * len(again) > 500
+    assert again["x_drift"].abs().max() > 0.3
 
 
 def test_cancel_stops_the_channels_that_wait(user, viewer, monkeypatch):

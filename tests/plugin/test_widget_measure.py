@@ -1,18 +1,13 @@
 """The Measure and Batch tabs, the pixel size and Save picture, on a viewer with no window."""
 
-import threading
-
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
-from click.testing import CliRunner
 from PIL import Image
 from plugin_helpers import assert_same_table, random_table, small_movie
 
 import napari_psfit as psfit
-from napari_psfit.cli import main
-from napari_psfit.pipeline.job import Job
 from napari_psfit.plugin.views.numbers import NumbersWindow
 
 CENTRES = np.array(list(np.ndindex(4, 6))) * 9 + 6.0
@@ -68,13 +63,13 @@ def test_regions_from_a_few_picks_to_a_table_a_file_and_a_script(user, viewer, b
 
 def test_profile_along_a_line_in_any_shapes_layer(user, viewer, blobs, tmp_path):
     user.open(blobs, tmp_path / "blobs.hdf5")
-    user.click(user.widget.measure.profile)
+    user.click(user.widget.measure.cut)
     assert "There is no line" in user.message
     line = np.array([(0.6, 0.1), (0.6, 2.0)])
     viewer.add_shapes(line, shape_type="line", units=("um", "um"))
-    user.fill(user.widget.measure.line_form, width_nm="150")
-    user.click(user.widget.measure.profile)
-    cut = user.rerun_script("cut")
+    user.fill(user.widget.measure.profile, width_nm="150")
+    user.click(user.widget.measure.cut)
+    cut = user.rerun_script("profile")
     assert cut.peaks_nm == pytest.approx([500, 1400], abs=5)
     assert cut.attrs["history"][-1]["width_nm"] == 150
 
@@ -83,18 +78,23 @@ def test_clusters_are_of_the_filtered_rows_and_filter_by_density(user, blobs, tm
     scatter = user.open(blobs, tmp_path / "blobs.hdf5")
     user.type_limit("photons", 0, "1000")
     bright = user.table()
-    user.click(user.widget.measure.clusters)
+    panel = user.widget.measure.operations["clusters"]
+    user.fill(panel.form, neighbours=True)
+    user.click(panel.run)
     assert "24 clusters" in user.message
     expected = psfit.find_clusters(bright, neighbours=True)
     pd.testing.assert_frame_equal(user.table(), expected)
     assert scatter.picture.layer.rgb
-    user.click(user.widget.measure.cluster_table)
-    pd.testing.assert_frame_equal(user.rerun_script("clusters"), numbers(user).model.table)
+    user.click(*panel.extras.values())
+    measured = psfit.find_clusters(bright, measure=True)
+    pd.testing.assert_frame_equal(numbers(user).model.table, measured)
     user.type_limit("neighbours", 0, "20")
     assert 0 < len(user.table()) == (expected.neighbours >= 20).sum() < len(bright)
     assert_same_table(user.rerun_script(), user.table())
     user.click(user.widget.footer.undo)
     assert_same_table(user.table(), bright)
+    user.click(user.widget.filters.clear)
+    assert len(user.table()) == len(blobs)
 
 
 def test_filter_and_colour_by_any_column_and_slice_z(user, viewer, tmp_path):
@@ -116,9 +116,9 @@ def test_filter_and_colour_by_any_column_and_slice_z(user, viewer, tmp_path):
 def test_a_pixel_size_typed_after_a_run_reaches_the_table(user, movie, tmp_path):
     fits, field = user.run(), user.widget.footer.pixel.fields["pixel_size_nm"]
     assert (field.value, field.native.placeholderText()) == ("", "100 (guessed)")
-    user.fill(user.widget.refine.merge_form, radius_nm="50")
-    user.click(user.widget.refine.merge)
-    assert "100 nm is assumed: type it in Pixel" in user.message
+    user.fill(user.widget.refine.operations["merge"].form, radius_nm="50")
+    user.click(user.widget.refine.operations["merge"].run)
+    assert "100 nm is assumed: give it its “Pixel size”" in user.message
     user.click(user.widget.footer.undo)
     user.type_limit("uncertainty", 1, "0.036")
     passing = user.table()
@@ -205,45 +205,3 @@ def test_tables_together_come_out_from_under_later_movies(user, viewer, blobs):
     user.fill(user.widget.display.form, together=True)
     on_top = [layer.name for layer in viewer.layers if layer.visible][2:]
     assert on_top == ["green picture", "green", "red picture", "red"]
-
-
-def test_a_batch_can_be_stopped_resumes_and_is_the_command_lines(user, tmp_path, monkeypatch):
-    page, out, gate, real = user.widget.batch, tmp_path / "out", threading.Event(), Job.chunks
-    movies = [tmp_path / f"{name}.tif" for name in ("a", "bad", "b")]
-    for path in movies:
-        tifffile.imwrite(path, small_movie())
-    movies[1].write_text("no movie")
-    user.click(page.run)
-    assert "needs movies" in page.status.text()
-    user.click(page.add, movies)
-    user.click(page.pick_folder, out)
-    user.fill(page.form, extension="hdf5", merge=True, render=True)
-    user.fill(user.page.basics, threshold=7)
-    user.fill(user.page.camera, pixel_size_nm="108")
-    user.fill(user.widget.refine.merge_form, max_gap=0)
-
-    def chunks(job, *client):
-        if job.movie.path.name == "b.tif":
-            gate.wait()
-        return real(job, *client)
-
-    monkeypatch.setattr(Job, "chunks", chunks)
-    page.run.click()
-    user.until(lambda: "Movie 3 of 3" in page.status.text())
-    page.run.click()
-    gate.set()
-    user.wait()
-    assert "1 localized, 0 skipped, 1 failed, 1 left" in page.status.text()
-    user.click(page.run)
-    assert "1 localized, 1 skipped, 1 failed." in page.status.text()
-    merged = psfit.merge(psfit.localize(movies[2], threshold=7), max_gap=0)
-    pd.testing.assert_frame_equal(psfit.read_localizations(out / "b_locs_merged.hdf5"), merged)
-    for line in (
-        ["localize", movies[0], "--threshold=7", "--pixel-size-nm=108", "--format", "hdf5"],
-        ["merge", out / "a_locs.hdf5", "--max-gap", "0"],
-        ["render", out / "a_locs_merged.hdf5"],
-    ):
-        assert "1 skipped" in CliRunner().invoke(main, [*map(str, line), "-o", str(out)]).output
-    user.fill(user.page.basics, threshold=8)
-    user.click(page.run)
-    assert "tick Replace" in page.log.toPlainText()

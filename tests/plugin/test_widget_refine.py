@@ -13,7 +13,10 @@ from qtpy.QtWidgets import QApplication
 import napari_psfit as psfit
 from napari_psfit import simulate
 from napari_psfit.compute.cuda.diagnose import Problem
+from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.controllers import devices
+from napari_psfit.plugin.models.acting import applied
+from napari_psfit.plugin.models.result import Action
 from napari_psfit.plugin.models.spot import original_fit
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.simulate import depth as simulate_3d
@@ -100,14 +103,14 @@ def test_steps_edits_and_undo_on_a_table_from_another_tool(user, tmp_path):
     opened = user.table()
 
     scatter.layer.remove([5, 6])
-    user.click(page.drift)
+    user.click(page.operations["drift"].run)
     slope = np.polyfit(user.table().frame, user.table().x_drift, 1)[0]
     assert 600 * slope == pytest.approx(1, abs=0.05)
     user.type_limit("photons", 0, "400")
-    user.click(page.resolution)
-    assert plots(user) == ["Drift", "Resolution"], user.message
+    user.click(user.widget.measure.operations["resolution"].run)
+    assert sorted(plots(user)) == ["Drift", "Resolution"], user.message
     assert "nm" in user.message
-    user.click(page.merge)
+    user.click(page.operations["merge"].run)
     assert user.table().n_frames.max() > 1
     steps = [step["step"] for step in user.table().attrs["history"]]
     assert steps[-4:] == ["edit", "correct_drift", "merge", "filter"]
@@ -123,11 +126,11 @@ def test_steps_edits_and_undo_on_a_table_from_another_tool(user, tmp_path):
 def test_a_step_that_fails_or_is_stopped_changes_nothing(user, viewer, monkeypatch):
     locs = random_table().drop(columns="frame")
     psfit.show(locs, viewer)
-    user.click(user.widget.refine.merge)
+    user.click(user.widget.refine.operations["merge"].run)
     assert "'frame'" in user.message
     gate = threading.Event()
     monkeypatch.setattr(psfit, "merge", lambda table, **_: gate.wait() and table[:1], raising=False)
-    user.widget.refine.merge.click()
+    user.widget.refine.operations["merge"].run.click()
     user.click(user.widget.footer.stop)
     gate.set()
     user.qtbot.wait(50)
@@ -144,9 +147,8 @@ def test_a_point_leads_back_to_its_fit_through_drift_merging_and_edits(user, mov
     def shifted(table):
         return table.assign(x=table.x + 13)[::-1]  # onto its neighbour's place
 
-    user.monkeypatch.setattr(psfit, "correct_drift", shifted, raising=False)
-    drifted = version.processed("drift", "correct_drift")
-    merged = drifted.processed("merging", "merge")
+    drifted = version.followed_by(Action(Step("correct_drift")), shifted(version.table), None)
+    (merged,), _ = applied(Action(Step("merge")), [drifted])
     assert len(merged.base) < len(fits)
     for later in (drifted, merged):
         for label, row in later.base.iterrows():
@@ -283,8 +285,8 @@ def test_two_colours_from_beads_to_one_frame_of_reference(user, viewer, tmp_path
     seen[["y", "x"]] = true[["y", "x"]].to_numpy() @ warp + (2, -1)
     seen.attrs["pixel_size_nm"] = 108.0
     user.open(seen, tmp_path / "red.hdf5")
-    user.fill(page.align_form, channel="1")
-    user.click(page.align)
+    user.fill(page.operations["align"].form, channel="1")
+    user.click(page.operations["align"].run)
     np.testing.assert_allclose(user.table()[["y", "x"]], true[["y", "x"]], atol=0.05)
     assert_same_table(user.rerun_script(), user.table())
 
@@ -296,8 +298,8 @@ def test_a_round_is_aligned_to_another_and_its_script_makes_both(user, tmp_path)
     first = user.open(locs[::2], tmp_path / "first.hdf5")
     user.type_limit("photons", 0, "400")
     user.open(locs.assign(y=y + 1.5)[1000:], tmp_path / "second.hdf5")
-    user.fill(user.widget.refine.align_form, reference=first)
-    user.click(user.widget.refine.align)
+    user.fill(user.widget.refine.operations["align"].form, reference=first)
+    user.click(user.widget.refine.operations["align"].run)
     np.testing.assert_allclose(user.table().y, y[1000:], atol=0.03)
     assert_same_table(user.rerun_script(), user.table())
 

@@ -15,6 +15,7 @@ from qtpy.QtCore import QCoreApplication, QEvent, Qt
 from scipy.spatial import KDTree
 
 import napari_psfit as psfit
+from napari_psfit.errors import Keyword, worded
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.pipeline import job as job_module
 from napari_psfit.pipeline.job import Job
@@ -399,9 +400,8 @@ def test_messages_name_the_fields_labels_and_leave_paths_alone(user):
         field.label for form in user.widget.findChildren(Form) for field in form.fields.values()
     }
     assert set(STEP_LABELS.values()) <= labels
-    message = "seed must be in the box: say so (emccd=True), or use method='hybrid' and read_noise."
-    assert in_labels(message) == (
-        "“Seed” must be in the box: say so (“EM gain” on), or use “Method” hybrid and “Read noise”."
-    )
-    paths = "There is no file 'read_noise.tif', /maps/read_noise or read_noise.npy."
-    assert in_labels(paths) == paths
+    named = Keyword("emccd", True), Keyword("method", "hybrid"), Keyword("max_gap")
+    error = psfit.PsfitError(worded("{}: use {}, {} or {}.", "region 1.tif", *named))
+    assert str(error) == "region 1.tif: use emccd=True, method='hybrid' or max_gap."
+    assert in_labels(error) == "region 1.tif: use “EM gain” on, “Method” hybrid or “Longest gap”."
+    assert in_labels("read_noise is no file.") == "read_noise is no file."

@@ -187,7 +187,7 @@ def test_a_random_walk_raises_nothing(window, window_user, tmp_path, seed, caplo
         "napari's 3D": lambda: setattr(window.dims, "ndisplay", 5 - window.dims.ndisplay),
         "our 3D": on_table(lambda scatter: scatter.set_3d(scatter.layer.ndim == 2)),
         "edit": on_table(lambda scatter: scatter.layer.remove([0][: len(scatter.layer.data)])),
-        "merge": widget.refine.merge.click,
+        "merge": widget.refine.operations["merge"].run.click,
         "undo": widget.footer.undo.click,
         "pixel": lambda: user.fill(widget.footer.pixel, pixel_size_nm=pick(["65", "160"])),
         "colour": choose(widget.display.form, "colour_by"),

@@ -12,7 +12,7 @@ from napari_psfit.analysis.dbscan import Grid
 from napari_psfit.analysis.groups import describe_groups
 from napari_psfit.analysis.hull import hull_areas
 from napari_psfit.analysis.operation import Extra, Option, operation
-from napari_psfit.errors import PsfitError, check_integer, check_number
+from napari_psfit.errors import PsfitError, check_integer, check_number, worded
 from napari_psfit.progress import checkpoint
 from napari_psfit.table import record_step, require_columns
 
@@ -160,7 +160,9 @@ def suggest_radius(points: Floats, min_count: int) -> float:
 
     count = max(min_count, 2)
     if len(points) < count:
-        raise PsfitError(f"{len(points)} rows are too few to suggest a radius: give radius_nm.")
+        raise PsfitError(
+            worded("{} rows are too few to suggest a radius: give {radius_nm}.", len(points))
+        )
     sample = points[np.random.default_rng(0).permutation(len(points))[:_SAMPLE_ROWS]]
     tree = KDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False)
     distances = np.sort(tree.query(sample, [count])[0][:, 0])
@@ -176,6 +178,6 @@ def suggest_radius(points: Floats, min_count: int) -> float:
     radius = min(knee, (volume / unit_ball) ** (1 / len(sides)))
     if not radius > 0:
         raise PsfitError(
-            "Most rows lie on top of others, which suggests no radius: give radius_nm."
+            worded("Most rows lie on top of others, which suggests no radius: give {radius_nm}.")
         )
     return float(f"{radius:.3g}")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import PsfitError, worded
 from napari_psfit.errors import warn as warn_caller
 from napari_psfit.progress import current
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
@@ -89,8 +89,10 @@ def nm_per_pixel(locs: pd.DataFrame) -> float:
     if size is not None:
         return size
     warn(
-        f"The table has no pixel size, so {ASSUMED_PIXEL_SIZE_NM:g} nm is assumed: "
-        "set attrs['pixel_size_nm'] or pass --pixel-size-nm."
+        worded(
+            "The table has no pixel size, so {} nm is assumed: give it its {pixel_size_nm}.",
+            f"{ASSUMED_PIXEL_SIZE_NM:g}",
+        )
     )
     return ASSUMED_PIXEL_SIZE_NM
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -24,7 +24,8 @@ from napari_psfit.analysis.curve import CURVE_SUFFIXES, DRIFT_COLUMNS, DriftCurv
 from napari_psfit.analysis.fiducials import fiducial_drift
 from napari_psfit.analysis.operation import Extra, Option, Options, operation
 from napari_psfit.analysis.structure import rough_drift, structure_drift
-from napari_psfit.errors import PsfitError, check_integer
+from napari_psfit.errors import PsfitError, check_integer, worded
+from napari_psfit.settings import IN_MEMORY
 from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _PURPOSE = "Drift correction"
@@ -39,6 +40,14 @@ def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | 
     each: list[Options | None] = [{"curve": options["curve"]}] * len(tables)
     each[leader] = None if "x_drift" in tables[leader] else own
     return each
+
+
+def _recalled(options: dict[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
+    """Another cell's beads lie elsewhere. Earlier releases recorded only the method."""
+    if step.get("method") == "curve":
+        return {"curve": options.get("curve", IN_MEMORY)}
+    by_beads = options.get("fiducials") or step.get("method") == "fiducials"
+    return options | ({"fiducials": True} if by_beads else {})
 
 
 @operation(
@@ -82,7 +91,7 @@ def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | 
         ),
     ),
     share=_shared,
-    recall=lambda options, _: options | ({"fiducials": True} if options.get("fiducials") else {}),
+    recall=_recalled,
 )
 def correct_drift(
     locs: pd.DataFrame,
@@ -124,7 +133,9 @@ def correct_drift(
     picks = None if isinstance(fiducials, bool | np.bool_ | None) else _checked_picks(fiducials)
     by_beads = picks is not None or bool(fiducials)
     if by_beads + (segment_frames is not None) + (curve is not None) > 1:
-        raise PsfitError("fiducials, segment_frames and curve exclude each other: give only one.")
+        raise PsfitError(
+            worded("{fiducials}, {segment_frames} and {curve} exclude each other: give only one.")
+        )
     if segment_frames is not None:
         segment_frames = check_integer("segment_frames", segment_frames, 1)
     details: dict[str, Any] = {"method": "fiducials" if by_beads else "overlap"}

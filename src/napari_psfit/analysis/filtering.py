@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,11 @@ from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.table import IN_PIXELS, record_step, require_columns
 
 Limits = tuple[float, float]
+
+NO_LIMITS = (-math.inf, math.inf)
+
+_NUMBER = r"-?[\d.]+(?:e[-+]?\d+)?"
+_CONDITION = re.compile(rf"(?:({_NUMBER}) <= )?({_NUMBER} \* )?(.+?)(?: <= ({_NUMBER}))?")
 
 MEANS = {"uncertainty": ("x_err", "y_err"), "width": ("sigma_x", "sigma_y")}
 
@@ -70,6 +77,7 @@ class Quantity:
     step="filter",
     ending="_filtered",
     describe=lambda made, locs: f"{len(made):,} of {len(locs):,} rows pass",
+    recall=lambda options, step: options or _limits_in(step),
 )
 def filter_rows(locs: pd.DataFrame, /, **limits: tuple[float | None, float | None]) -> pd.DataFrame:
     """Keep the rows whose values lie within limits.
@@ -106,6 +114,17 @@ def filter_rows(locs: pd.DataFrame, /, **limits: tuple[float | None, float | Non
     return record_step(kept, locs, "filter", query=" and ".join(conditions))
 
 
+def _limits_in(step: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a step that records only its `Quantity.condition`s, as earlier releases wrote."""
+    means = {Quantity(columns).condition(NO_LIMITS): name for name, columns in MEANS.items()}
+    limits = {}
+    for match in filter(None, map(_CONDITION.fullmatch, str(step.get("query", "")).split(" and "))):
+        low, factor, formula, high = match.groups()
+        name = means.get(formula, formula.strip("`")) + "_nm" * bool(factor)
+        limits[name] = [low and float(low), high and float(high)]
+    return limits
+
+
 def checked_limits(name: str, given: Any) -> Limits:
     if np.shape(np.array(given, object)) != (2,):
         raise PsfitError(
@@ -113,7 +132,7 @@ def checked_limits(name: str, given: Any) -> Limits:
         )
     low, high = (
         end if one is None or one == end else check_number(f"The {side} limit of {name}", one)
-        for one, end, side in zip(given, (-math.inf, math.inf), ("low", "high"), strict=True)
+        for one, end, side in zip(given, NO_LIMITS, ("low", "high"), strict=True)
     )
     if low > high:
         raise PsfitError(f"The limits of {name} run from {low:g} down to {high:g}: swap them.")

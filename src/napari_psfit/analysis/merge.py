@@ -25,7 +25,7 @@ from napari_psfit.analysis.columns import (
 )
 from napari_psfit.analysis.link import link
 from napari_psfit.analysis.operation import Option, operation
-from napari_psfit.errors import PsfitError, check_integer, check_number
+from napari_psfit.errors import PsfitError, check_integer, check_number, worded
 from napari_psfit.table import record_step
 
 MAX_STEP = 1.0
@@ -34,6 +34,7 @@ MAX_STEP = 1.0
 _POSITIONS = {"y": "y_err", "x": "x_err", "z_nm": "z_err_nm"}
 _AVERAGED = ("background", "sigma_y", "sigma_x", "chi2")
 _SUMMED = re.compile(r"photons(_\d+)?")  # of all cameras, or of one
+_COUNTS = ("detections", "n")  # of the rows joined, in ThunderSTORM and in Picasso
 
 
 @operation(
@@ -72,8 +73,9 @@ def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 
     pandas.DataFrame
         A row for each molecule, in the order of ``frame``, which is its first. Positions are
         weighted by precision, photons are summed (each camera's too), background, widths and
-        ``chi2`` are averaged, and their errors follow. ``n_frames`` counts the rows joined. Any
-        other column keeps the value of the first row.
+        ``chi2`` are averaged, and their errors follow. ``n_frames`` counts the rows joined, and
+        ``span_frames`` the frames from the first to the last. Another program's count of rows is
+        summed. Any other column keeps the value of the first row.
     """
     rows, frame, _, _ = placed_rows(locs, "Merging")
     max_gap = check_integer("max_gap", max_gap, 0, 10**9)
@@ -81,8 +83,10 @@ def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 
         radius_nm = check_number("radius_nm", radius_nm, 0, above=True)
     elif len(locs) and not has_errors(locs):
         raise PsfitError(
-            "Merging needs the columns 'y_err' and 'x_err', which this table lacks or leaves "
-            "empty: give radius_nm instead."
+            worded(
+                "Merging needs the columns 'y_err' and 'x_err', which this table lacks or leaves "
+                "empty: give {radius_nm} instead."
+            )
         )
     molecule = _molecules(locs, rows, frame, radius_nm, max_gap)
     if len(rows) < len(locs):
@@ -90,9 +94,8 @@ def merge(locs: pd.DataFrame, *, radius_nm: float | None = None, max_gap: int = 
         warn(f"{len(unplaced):,} rows have no frame or position, and are kept as they are.")
         rows = np.append(rows, unplaced)
         molecule = np.append(molecule, molecule.max(initial=-1) + 1 + np.arange(len(unplaced)))
-    return record_step(
-        joined_rows(locs, rows, molecule), locs, "merge", radius_nm=radius_nm, max_gap=max_gap
-    )
+    merged = _with_counts(joined_rows(locs, rows, molecule), locs, rows, molecule)
+    return record_step(merged, locs, "merge", radius_nm=radius_nm, max_gap=max_gap)
 
 
 def _molecules(
@@ -173,3 +176,23 @@ def joined_rows(locs: pd.DataFrame, rows: NDArray[np.intp], molecule: Ints) -> p
             combine(name, f"{name}_err", None)
     merged["n_frames"] = total(frames_on(locs)).astype(np.int64)
     return merged
+
+
+def _with_counts(
+    merged: pd.DataFrame, locs: pd.DataFrame, rows: NDArray[np.intp], molecule: Ints
+) -> pd.DataFrame:
+    """`merged` with how long each molecule lasts, and with other programs' counts kept true."""
+    lasting = [name for name in ("span_frames", "len", "n_frames") if _is_number(locs, name)]
+    spans = np.nan_to_num(numbers(locs, lasting[0]), nan=1) if lasting else 1
+    ends = np.full(len(merged), -np.inf)
+    np.fmax.at(ends, molecule, (numbers(locs, "frame") + spans)[rows])
+    spans = np.nan_to_num(ends - numbers(merged, "frame"), nan=1).astype(np.int64)
+    counts = {"span_frames": spans} | ({"len": spans} if "len" in lasting else {})
+    for name in filter(lambda name: _is_number(locs, name), _COUNTS):
+        total = np.bincount(molecule, numbers(locs, name)[rows], len(merged))
+        counts[name] = total.astype(np.int64) if locs[name].dtype.kind in "iu" else total
+    return merged.assign(**counts)
+
+
+def _is_number(locs: pd.DataFrame, name: str) -> bool:
+    return name in locs and locs[name].dtype.kind in "iuf"

@@ -28,6 +28,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Options = Mapping[str, Any]
 
+DRAWN = "drawn"
+"""In a recipe, in place of regions that were drawn by hand: each cell has a file of its own."""
+
 _MOST_RECORDED = 250  # values of one option: pandas copies `attrs` at every step
 
 
@@ -58,6 +61,7 @@ class Extra:
     suffixes: tuple[str, ...] = (".csv",)  # only .csv for a table of numbers
     flag: str = ""  # that saves it, such as --save-curve
     needs: str = ""  # the column by which a table can give it at any later time
+    script: str = ""  # the source that makes it from ``locs``, if a public function does
     opens: bool = False  # whether the widget shows it unasked
 
 

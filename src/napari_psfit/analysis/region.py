@@ -6,21 +6,26 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, nm_per_pixel, warn
+from napari_psfit.analysis.picks import picks_of, shapes_of
 from napari_psfit.atomic import as_path, atomic_path
 from napari_psfit.errors import MissingFileError, PsfitError
+from napari_psfit.io.headers import read_yaml
 from napari_psfit.table import pixel_size_of
 
 FORMAT, VERSION = "psfit-regions", 1
 AREAS = ("polygon", "rectangle", "ellipse")
 """Those of napari's shape types that have an inside."""
 
+_PICKS = (".yaml", ".yml")
 _SCAN_LINES = 1024
 
 
@@ -98,7 +103,12 @@ def as_regions(given: Any, locs: pd.DataFrame) -> list[Region]:
 def save_regions(
     regions: Sequence[Region], path: str | os.PathLike[str], pixel_size_nm: float | None
 ) -> None:
-    """Write `regions` as JSON, which `as_regions` reads."""
+    """Write `regions` as JSON or, to a .yaml file, as Picasso's picks. `as_regions` reads both."""
+    if as_path(path).suffix.lower() in _PICKS:
+        picks = picks_of([(one.vertices, one.kind) for one in regions], pixel_size_nm)
+        with atomic_path(path) as draft:
+            draft.write_text(yaml.safe_dump(picks, default_flow_style=None), encoding="utf-8")
+        return
     shapes = [{"type": one.kind, "vertices_yx": one.vertices.tolist()} for one in regions]
     document = {"format": FORMAT, "version": VERSION, "pixel_size_nm": pixel_size_nm}
     with atomic_path(path) as draft:
@@ -154,8 +164,21 @@ def _of_layer(layer: Any, locs: pd.DataFrame) -> list[tuple[Floats, str]]:
     return shapes
 
 
+def _read_picks(path: Path, locs: pd.DataFrame) -> list[tuple[Any, str]]:
+    documents = read_yaml(path)
+    try:
+        return shapes_of(documents[0], lambda: nm_per_pixel(locs))
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError):
+        raise PsfitError(
+            f"{str(path)!r} holds no circles, squares, boxes, rectangles or polygons of Picasso's: "
+            "save some with Save pick regions, in its Render."
+        ) from None
+
+
 def _read(path: str | os.PathLike[str], locs: pd.DataFrame) -> list[tuple[Any, str]]:
     path = as_path(path)
+    if path.suffix.lower() in _PICKS:
+        return _read_picks(path, locs)
     try:
         document = json.loads(path.read_bytes())
         if document["format"] != FORMAT:

@@ -17,6 +17,7 @@ from napari_psfit.analysis.nena import nena
 from napari_psfit.analysis.operation import operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, check_suffix, new_figure, save_figure
 from napari_psfit.atomic import atomic_path
+from napari_psfit.errors import worded
 from napari_psfit.table import record_step
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ def resolution(locs: pd.DataFrame) -> Resolution:
     period = precision = math.nan
     curve = pd.DataFrame(columns=["frequency", "frc", "smoothed"], dtype=float)
     histogram = pd.DataFrame(columns=["distance", "pairs", "fit"], dtype=float)
-    notes, size = [], 1.0
+    notes, size = list[str](), 1.0
     if len(frame) < MIN_ROWS or frame[0] == frame[-1]:
         notes.append(f"{_PURPOSE} takes at least {MIN_ROWS} localizations, from several frames.")
     else:
@@ -141,8 +142,10 @@ def resolution(locs: pd.DataFrame) -> Resolution:
             )
         if "n_frames" in locs.columns and np.any(numbers(locs, "n_frames") > 1):
             notes.append(
-                "NeNA needs a row for each frame of a blink: use the table from before merging, "
-                "or one made without link_frames."
+                worded(
+                    "NeNA needs a row for each frame of a blink: use the table from before "
+                    "merging, or one made without {link_frames}."
+                )
             )
         else:
             precision, histogram = nena(frame, y, x)

@@ -12,7 +12,7 @@ import pandas as pd
 from napari_psfit.analysis.channels import as_one_table
 from napari_psfit.analysis.columns import nm_per_pixel, numbers, warn
 from napari_psfit.analysis.groups import describe_groups
-from napari_psfit.analysis.operation import Extra, Option, Options, operation
+from napari_psfit.analysis.operation import DRAWN, Extra, Option, Options, operation
 from napari_psfit.analysis.region import Region, RowFinder, as_regions
 from napari_psfit.analysis.similar import find_similar, likeness_of
 from napari_psfit.errors import PsfitError, check_choice
@@ -60,7 +60,8 @@ def _recalled(options: dict[str, Any], step: Mapping[str, Any]) -> dict[str, Any
     likeness = step.get("likeness", options.get("similar"))
     if isinstance(likeness, Mapping):
         return options | {"polygon": None, "similar": likeness}
-    return {"polygon": "drawn"} | options
+    is_by_column = options.get("action") == "measure" and options.get("polygon", ()) is None
+    return options if is_by_column else options | {"polygon": DRAWN}
 
 
 @operation(
@@ -99,7 +100,15 @@ def _recalled(options: dict[str, Any], step: Mapping[str, Any]) -> dict[str, Any
     reports_if=lambda options: options.get("action") == "measure",
     all_rows=lambda options: not options.get("similar"),  # as a likeness is of the filtered rows
     describe=_described,
-    extras=(Extra("regions", "A row for each region.", measure_regions, needs="region"),),
+    extras=(
+        Extra(
+            "regions",
+            "A row for each region.",
+            measure_regions,
+            needs="region",
+            script='psfit.select(locs, None, action="measure")',
+        ),
+    ),
     share=_shared,
     recall=_recalled,
 )

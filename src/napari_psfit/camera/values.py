@@ -13,6 +13,7 @@ import numpy as np
 from napari_psfit.camera import Camera, Sensor
 from napari_psfit.camera.noise_blocks import SIDE, Floats
 from napari_psfit.camera.noise_line import Line
+from napari_psfit.errors import Keyword, worded
 
 Found = tuple[dict[str, Any], list[str], list[str]]
 """Values for the camera's fields (ignore those already known), notes, and doubts of the known."""
@@ -119,14 +120,18 @@ def _explain(values: dict[str, Any], line: Line, known: Camera) -> list[str]:
         )
     if known.photons_per_adu is not None:
         if values["emccd"] and known.emccd is None:
-            notes.append("The noise is about twice that of the light alone, so emccd=True is used.")
+            words = "The noise is about twice that of the light alone, so {} is used."
+            notes.append(worded(words, Keyword("emccd", True)))
         return notes
     if known.offset is None or not _knows_read_noise(known):
         notes.extend(_doubt_of_gain(line))
     if known.emccd is None:
         notes.append(
-            "Gain and an EMCCD's excess noise cannot be told apart: if this is an EMCCD, say so "
-            "(emccd=True), or `photons` and `background` come out at half their values."
+            worded(
+                "Gain and an EMCCD's excess noise cannot be told apart: if this is an EMCCD, "
+                "say so ({}), or `photons` and `background` come out at half their values.",
+                Keyword("emccd", True),
+            )
         )
     return notes
 
@@ -155,8 +160,13 @@ def _contradictions(model: Line, line: Line, known: Camera) -> list[str]:
         ratio = seen / foreseen
         if max(ratio, 1 / ratio) > _PLAINLY_WRONG and abs(seen - foreseen) > 4 * error:
             return [
-                f"The variance {where} is {ratio:.2g} times what the camera's values predict, so "
-                "errors and the threshold are off: check offset, photons_per_adu, read_noise and "
-                "emccd, or leave them out to have them estimated."
+                worded(
+                    "The variance {} is {} times what the camera's values predict, so errors "
+                    "and the threshold are off: check {}, {}, {} and {}, or leave them out to "
+                    "have them estimated.",
+                    where,
+                    f"{ratio:.2g}",
+                    *map(Keyword, ("offset", "photons_per_adu", "read_noise", "emccd")),
+                )
             ]
     return []

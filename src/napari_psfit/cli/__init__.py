@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,13 +13,14 @@ from typing import Any
 import click
 
 from napari_psfit._version import __version__
-from napari_psfit.errors import PsfitError, PsfitWarning
+from napari_psfit.errors import Keyword, PsfitError, PsfitWarning, reworded, worded
 from napari_psfit.pipeline.steps import OPERATIONS
 from napari_psfit.waiting import showing_compilation
 
 COMMANDS = (
     "localize",
     "assess",
+    "run",
     "convert",
     *OPERATIONS,
     "dark",
@@ -31,10 +31,8 @@ COMMANDS = (
     "doctor",
 )
 SHOWS_PROGRESS = "psfit.shows_progress"  # in `ctx.meta`; by default, on a screen but not in a log
+_FLAGS = "psfit.flags"  # in `ctx.meta`: those of the command that runs
 INTERRUPTED = 130  # what shells report for a process that Ctrl-C ended
-_KEYWORD = re.compile(
-    r"(?<=[ (])([a-z_]+(?==True|=')|pixel_size_nm|segment_frames)=(True|'\w+'|\d)"
-)
 # What other programs call the camera's values. A gain has too many meanings to be an alias.
 _GAIN = "give --photons-per-adu, the photons a count: for an EMCCD, sensitivity over EM gain"
 _OTHER_NAMES = {
@@ -43,14 +41,15 @@ _OTHER_NAMES = {
 }
 
 
-def _with_flags(message: str) -> str:
-    """`message` with flags where it names keywords: ``model='round'`` is ``--model round``."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1].replace("_", "-"), match[2].strip("'")
-        return f"--{name}" if value == "True" else f"--{name} {value}"
-
-    return _KEYWORD.sub(flag, message)
+def _as_flag(keyword: Keyword) -> str:
+    """``model='round'`` is ``--model round``. A name that the command has no flag for stays."""
+    context, flag = click.get_current_context(silent=True), keyword.name.replace("_", "-")
+    if keyword.value is None:
+        flags = context.meta.get(_FLAGS, ()) if context else ()
+        return f"--{flag}" if f"--{flag}" in flags else keyword.name
+    if isinstance(keyword.value, bool):
+        return f"--{flag}" if keyword.value else f"--no-{flag}"
+    return f"--{flag} {keyword.value}"
 
 
 def tell(line: str) -> None:
@@ -58,7 +57,7 @@ def tell(line: str) -> None:
     from tqdm import tqdm
 
     with tqdm.external_write_mode(file=sys.stderr):
-        click.echo(_with_flags(line), err=True)
+        click.echo(reworded(line, _as_flag), err=True)
 
 
 @contextmanager
@@ -67,7 +66,7 @@ def _warnings_as_lines() -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, PsfitWarning):
-            tell(f"Warning: {message}")
+            tell(worded("Warning: {}", message))
         else:
             show_others(message, category, *where, **more)
 
@@ -101,6 +100,12 @@ class _Commands(click.Group):
         command: click.Command = import_module(f"{__name__}.{cmd_name.replace('-', '_')}").command
         return command
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        for one in [command, *getattr(command, "commands", {}).values()] if command else []:
+            ctx.meta.setdefault(_FLAGS, set()).update(*(flag.opts for flag in one.params))
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         notice = showing_compilation(lambda on_screen: ctx.meta.get(SHOWS_PROGRESS, on_screen))
         try:
@@ -109,7 +114,7 @@ class _Commands(click.Group):
         except BrokenPipeError:  # as in `psfit ... | head`, which click ends quietly
             raise
         except (PsfitError, OSError) as error:
-            raise click.ClickException(_with_flags(str(error))) from error
+            raise click.ClickException(reworded(error, _as_flag)) from error
         except click.NoSuchOption as error:
             cure = _OTHER_NAMES.get(error.option_name)
             if cure and error.ctx and any(p.name == "offset" for p in error.ctx.command.params):

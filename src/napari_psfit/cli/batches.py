@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,9 +16,15 @@ if TYPE_CHECKING:
 def run_batch(
     batch: Batch, make: Callable[[Path, Path], bool], paths: Sequence[Path], outputs: Sequence[Path]
 ) -> None:
+    with summarized(batch):
+        batch.each(make, paths, outputs)
+
+
+@contextmanager
+def summarized(batch: Batch) -> Iterator[None]:
     """End with a summary, also after Ctrl-C, and with the status 1 if an input failed."""
     try:
-        batch.each(make, paths, outputs)
+        yield
     except KeyboardInterrupt:
         click.echo(batch.summary())
         raise

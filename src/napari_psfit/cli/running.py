@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from napari_psfit.cli import SHOWS_PROGRESS, options, tell
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import PsfitError, worded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,10 +45,10 @@ def localize_into(
         client = cleanup.enter_context(connect(scheduler)) if scheduler else None
         job = make_job()
         for note in job.survey.notes:
-            tell(f"{'Warning: ' * (note in job.survey.doubts)}{note}")
+            tell(worded("{}{}", "Warning: " * (note in job.survey.doubts), note))
         locs = job.table(with_bar(job, inputs[0].name, client=client, quiet=quiet))
     for doubt in doubts_of_table(locs):
-        tell(f"Warning: {doubt}")
+        tell(worded("Warning: {}", doubt))
     check_output(output, overwrite=overwrite)  # another run may have got there first
     write_localizations(locs, output)
     return locs

@@ -16,7 +16,7 @@ import yaml
 
 from napari_psfit.atomic import as_path, atomic_path, check_writable
 from napari_psfit.camera import MAP_FIELDS, Camera, known_fields
-from napari_psfit.errors import MissingFileError, PsfitError, check_integer
+from napari_psfit.errors import MissingFileError, PsfitError, check_integer, worded
 from napari_psfit.io.headers import read_yaml
 from napari_psfit.settings import IN_MEMORY, RUN_SETTINGS, Classic, Settings
 
@@ -32,20 +32,29 @@ def save_settings(settings: Settings, path: str | os.PathLike[str]) -> None:
     its folder are named relative to it, so that the folder can be moved.
     """
     path = check_writable(path).absolute()
+    write_yaml({"format": FORMAT, "version": VERSION, **settings_values(settings, path)}, path)
+
+
+def settings_values(settings: Settings, path: Path) -> dict[str, Any]:
+    """`settings` as plain values for the file `path`, which `settings_from` reads."""
     values = settings.describe()
     for name, value in known_fields(settings.camera).items():
         if isinstance(value, np.ndarray):
             values["camera"][name] = _save_map(path, name, value)
         elif isinstance(value, str):
-            values["camera"][name] = _relative(value, path.parent)
+            values["camera"][name] = relative_path(value, path.parent)
     if isinstance(settings.z_calibration, str):
-        values["z_calibration"] = _relative(settings.z_calibration, path.parent)
+        values["z_calibration"] = relative_path(settings.z_calibration, path.parent)
     elif settings.z_calibration is not None:
         ending = "z" + settings.z_calibration.suffixes[0]
         values["z_calibration"] = _save_beside(path, ending, settings.z_calibration.save)
-    document = {"format": FORMAT, "version": VERSION, **values}
+    return values
+
+
+def write_yaml(document: dict[str, Any], path: Path) -> None:
+    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
     with atomic_path(path) as draft:
-        draft.write_text(yaml.dump(document, Dumper=_Dumper, sort_keys=False), encoding="utf-8")
+        draft.write_text(text, encoding="utf-8")
 
 
 def load_settings(path: str | os.PathLike[str]) -> Settings:
@@ -53,16 +62,20 @@ def load_settings(path: str | os.PathLike[str]) -> Settings:
     path = as_path(path)
     documents = read_yaml(path)
     try:
-        return _build(_values(documents), path.absolute().parent)
+        return settings_from(_values(documents), path.absolute().parent)
     except PsfitError as error:
-        raise type(error)(f"In {str(path)!r}: {error}") from None
+        raise type(error)(worded("In {}: {}", repr(str(path)), error)) from None
 
 
 class _Dumper(yaml.SafeDumper):
-    """Writes a list on one line."""
+    """Writes a list of values on one line, and a value that comes twice in full."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
 
     def represent_list(self, data: Any) -> yaml.SequenceNode:
-        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
+        is_flat = not any(isinstance(item, dict) for item in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=is_flat)
 
 
 _Dumper.add_representer(list, _Dumper.represent_list)
@@ -83,7 +96,8 @@ def _save_beside(path: Path, ending: str, save: Callable[[Path], None]) -> str:
     return name
 
 
-def _relative(file: str, folder: Path) -> str:
+def relative_path(file: str, folder: Path) -> str:
+    """`file` from `folder`, if it lies in or below that."""
     path = as_path(file).absolute()
     return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else str(path)
 
@@ -110,7 +124,8 @@ def _values(documents: list[Any]) -> Any:
     return attrs["settings"]
 
 
-def _build(values: Any, folder: Path) -> Settings:
+def settings_from(values: Any, folder: Path) -> Settings:
+    """Checked settings from plain `values`, whose paths start at `folder`."""
     values = _keywords(Settings, values)
     camera = _keywords(Camera, values.get("camera", {}))
     for name in MAP_FIELDS:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from napari_psfit.errors import DeviceError, PsfitError
+from napari_psfit.errors import DeviceError, PsfitError, worded
 from napari_psfit.io.movies import Movie, open_stack
 from napari_psfit.io.tables import check_output, write_localizations
 from napari_psfit.pipeline.outputs import check_finished, fingerprint
@@ -53,7 +53,7 @@ class Batch:
                 raise
             except Exception as error:
                 kind = "" if isinstance(error, PsfitError) else f"{type(error).__name__}: "
-                self.tell(f"Error: {path.name}: {kind}{error}")
+                self.tell(worded("Error: {}: {}{}", path.name, kind, error))
                 self.failed.append(path)
 
     def count(self, is_new: bool) -> None:
@@ -85,18 +85,17 @@ class Batch:
         return False
 
 
-def _tracked_chunks(job: Job, name: str) -> Iterable[Chunk]:
+def tracked_chunks(job: Job, name: str) -> Iterable[Chunk]:
     return tracked(job.chunks(), len(job.frames), f"frames of {name}", lambda c: len(c.frames))
 
 
 @dataclass(kw_only=True)
 class MovieBatch(Batch):
-    """Localizes movies, and takes each table through the `later` steps."""
+    """Localizes movies, each into a table of its own."""
 
     settings: Settings
     index: dict[str, int] | None = None
-    later: Sequence[TableTask] = ()
-    chunks: Callable[[Job, str], Iterable[Chunk]] = _tracked_chunks
+    chunks: Callable[[Job, str], Iterable[Chunk]] = tracked_chunks
     noun: str = "movie"
     verb: str = "localized"
     _rows: int = 0
@@ -104,19 +103,12 @@ class MovieBatch(Batch):
     _start: float = field(default_factory=time.monotonic)
 
     def process(self, path: Path, output: Path) -> bool:
-        """Make whatever is missing of one movie's outputs."""
+        """Make one movie's table, unless it is made."""
         stack = open_stack(path)
         files = frozenset(stack.files if len(stack.files) > 1 else [path])
         if self._seen.setdefault(files, path) != path:  # OME-TIFF files that name each other
             return self._skip(path, f"it is part of {self._seen[files].name}")
-        is_new = self._localize(Movie(stack, self.index), path, output)
-        for step in self.later:
-            checkpoint()
-            table, output = output, output.with_name(output.stem + step.ending(output))
-            is_new |= self.apply(step, table, output)
-        return is_new
-
-    def _localize(self, movie: Movie, path: Path, output: Path) -> bool:
+        movie = Movie(stack, self.index)
         digests = fingerprint(movie, self.settings)
         check_output(output)
         if output.exists() and not self.overwrite:
@@ -128,10 +120,12 @@ class MovieBatch(Batch):
 
         job = Job(movie, self.settings)
         for note in job.survey.notes:
-            self.tell(f"{'Warning: ' * (note in job.survey.doubts)}{path.name}: {note}")
+            self.tell(
+                worded("{}{}: {}", "Warning: " * (note in job.survey.doubts), path.name, note)
+            )
         table = job.table(self.chunks(job, path.name))
         for doubt in doubts_of_table(table):
-            self.tell(f"Warning: {path.name}: {doubt}")
+            self.tell(worded("Warning: {}: {}", path.name, doubt))
         table.attrs["fingerprint"] = digests
         check_output(output, overwrite=self.overwrite)  # another run may have got there first
         write_localizations(table, output)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.calibration.read import as_z_calibration
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import Keyword, PsfitError, worded
 from napari_psfit.settings import Settings, check_box
 
 
@@ -21,11 +21,16 @@ def calibration_of(settings: Settings) -> AstigmaticCalibration | PsfCalibration
     if settings.box is not None:
         check_box(settings.box)
     if settings.model == "round":
-        raise PsfitError("z comes from a spot's two widths: leave out model='round'.")
+        raise PsfitError(
+            worded("z comes from a spot's two widths: leave out {}.", Keyword("model", "round"))
+        )
     if settings.method == "classic":
         raise PsfitError(
-            "A z calibration is of the hybrid method's widths, which differ from the classic "
-            "method's: use method='hybrid'."
+            worded(
+                "A z calibration is of the hybrid method's widths, which differ from the "
+                "classic method's: use {}.",
+                Keyword("method", "hybrid"),
+            )
         )
     return calibration
 

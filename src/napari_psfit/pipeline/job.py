@@ -20,7 +20,7 @@ from napari_psfit.calibration.add_z import assign_z
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.compute.arrays import on_host
 from napari_psfit.compute.devices import Devices, check_device, open_devices, suited
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import PsfitError, worded
 from napari_psfit.find.blinks import localize_blinks
 from napari_psfit.find.detect import Region
 from napari_psfit.find.finder import Finder
@@ -47,8 +47,8 @@ _FEWEST_PIXELS = 2**20  # of a movie, for a card, which takes longer to start th
 _MOST_LOST, _FEW = 0.1, 10  # of the clear spots, and in number, before the user is told
 _HARMLESS = ("ok", "redundant", "duplicate", "outside_frame")  # each has a row, or needs none
 _CURES = {
-    "too_narrow": "give a smaller psf_sigma, which is a standard deviation and no FWHM",
-    "too_wide": "give a larger psf_sigma, or a measured PSF; blurs of many need a sparser movie",
+    "too_narrow": "give a smaller {psf_sigma}, which is a standard deviation and no FWHM",
+    "too_wide": "give a larger {psf_sigma} or a measured PSF; blurs of many need a sparser movie",
     "width_at_bound": "give a larger box if they are wide; single pixels are only noise",
     "outside_z_range": "calibrate over more depth, and with the optics of this movie",
     "no_data": "they are saturated or missing, so record with less light",
@@ -316,11 +316,10 @@ def doubts_of_table(locs: pd.DataFrame) -> list[str]:
         if total > max(most * (total + kept), _FEW):
             commonest = max(lost, key=lost.__getitem__)
             cure = _CURES.get(
-                commonest, "check the camera, psf_sigma (a standard deviation) and box"
+                commonest, "check the camera, {psf_sigma} (a standard deviation) and {box}"
             )
-            return [
-                f"{total:,} of {total + kept:,} {what} were rejected, most as {commonest}: {cure}."
-            ]
+            lead = f"{total:,} of {total + kept:,} {what} were rejected, most as {commonest}"
+            return [worded("{}: {}.", lead, worded(cure))]
     return []
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from napari_psfit.atomic import as_path
 from napari_psfit.camera import known_fields
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import Keyword, PsfitError, worded
 from napari_psfit.io.movies import Movie
 from napari_psfit.io.tables import check_output, read_attrs
 from napari_psfit.settings import ALL_SETTINGS, Settings
@@ -52,7 +52,7 @@ def in_folder(inputs: Sequence[Path], out: str, endings: Sequence[str]) -> list[
         target.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise PsfitError(
-            f"Cannot make the folder {out!r} ({error.strerror}): give -o another."
+            f"Cannot make the folder {out!r} ({error.strerror}): choose another."
         ) from error
     check_output(target / ".psfit.csv")
     return [target / (name + end) for name, end in zip(_names(inputs), endings, strict=True)]
@@ -63,7 +63,18 @@ def fingerprint(movie: Movie, settings: Settings) -> dict[str, Any]:
     digest = hashlib.sha256(repr((movie.shape, sorted(movie.index.items()))).encode())
     for frame in sorted({0, len(movie) // 2, len(movie) - 1}):
         digest.update(movie.read(frame, frame + 1).tobytes())
-    digests = {"movie": digest.hexdigest()[:16]}
+    return {"movie": digest.hexdigest()[:16], **_digests_of_files(settings)}
+
+
+def describe_run(settings: Settings) -> dict[str, Any]:
+    """The settings that bear on a table and are not as usual, wherever their files lie."""
+    usual = _flat({}, {})
+    given = _flat(settings.describe(), _digests_of_files(settings))
+    return {name: value for name, value in given.items() if value != usual.get(name)}
+
+
+def _digests_of_files(settings: Settings) -> dict[str, str]:
+    digests = {}
     for name, value in (settings.keywords() | known_fields(settings.camera)).items():
         if isinstance(value, str) and ALL_SETTINGS[name].takes_file:
             digests[name] = hashlib.sha256(as_path(value).read_bytes()).hexdigest()[:16]
@@ -87,7 +98,12 @@ def check_finished(output: Path, settings: Settings, digests: dict[str, Any]) ->
 
 def in_the_way(output: Path, reason: str) -> PsfitError:
     return PsfitError(
-        f"{str(output)!r} already exists and {reason}: pass --overwrite, or give -o another name."
+        worded(
+            "{} already exists and {}: choose another output, or use {}.",
+            repr(str(output)),
+            reason,
+            Keyword("overwrite", True),
+        )
     )
 
 

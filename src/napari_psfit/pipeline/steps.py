@@ -7,10 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from numbers import Real
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import napari_psfit as psfit
-from napari_psfit.errors import PsfitError, message_of, worded
+from napari_psfit.errors import PsfitError, worded
 from napari_psfit.progress import current
 
 if TYPE_CHECKING:
@@ -32,6 +34,9 @@ OPERATIONS = {
     "render": "render",
 }
 """Each command, and the public function that is declared as its operation."""
+
+SPLIT = "split_channels"
+"""The one step that is no operation: it makes a table of each value in the column ``channel``."""
 
 
 @cache
@@ -62,7 +67,7 @@ class Step:
 
     @property
     def is_report(self) -> bool:
-        return self.operation.is_report(self.options)
+        return self.name != SPLIT and self.operation.is_report(self.options)
 
     @property
     def other_channels(self) -> list[int]:
@@ -128,9 +133,9 @@ def meaning(step: Step, options: Mapping[str, Any]) -> dict[str, Any] | None:
 
     if step.meant is not None:
         return recordable(step.meant)
-    if step.other_channels or any(map(refers_to, options.values())):
-        return recordable(options)
-    return None if options is step.options else recordable(step.options)
+    if step.options.keys() - options.keys() and not step.other_channels:
+        return recordable(step.options)  # which the channels' own were worked out from
+    return recordable(options) if any(map(refers_to, options.values())) else None
 
 
 def by_channel(sample: Mapping[str, pd.DataFrame]) -> Mapping[str, pd.DataFrame]:
@@ -142,6 +147,27 @@ def by_channel(sample: Mapping[str, pd.DataFrame]) -> Mapping[str, pd.DataFrame]
         return sample
     place, names = channels_of(table[column])
     return {name: table[place == k] for k, name in enumerate(names)} or sample
+
+
+def describe_step(step: Step) -> str:
+    """A line for a list of steps, such as "Merge: max_gap 3"."""
+
+    def shown(value: Any) -> str:
+        if kind := refers_to(value):
+            return f"{kind} {value[kind]}"
+        if isinstance(value, list | tuple) and all(isinstance(v, Real | None) for v in value):
+            ends = ["any" if one is None else f"{one:.4g}" for one in value]
+            return (" to " if step.operation.step == "filter" else " ").join(ends)
+        if isinstance(value, list | tuple):
+            return f"({len(value)})"
+        return "" if value is True or isinstance(value, Mapping) else PurePath(str(value)).name
+
+    if step.name == SPLIT:
+        return "A table for each channel"
+    options = step.operation.changed(step.options if step.meant is None else step.meant)
+    parts = [f"{name} {shown(v)}".strip() for name, v in options.items() if v is not None]
+    parts += [f"channel {step.only_channel} only"] * (step.only_channel is not None)
+    return ": ".join(filter(None, [step.operation.label, ", ".join(parts)]))
 
 
 def news(calls: Sequence[Call]) -> str:
@@ -195,7 +221,7 @@ def _naming(channel: str) -> Iterator[None]:
     except PsfitError as error:
         if not channel:
             raise
-        raise type(error)(worded("{}: {}", channel, message_of(error))) from error
+        raise type(error)(worded("{}: {}", channel, error)) from error
     finally:
         if channel:
             notes[start:] = [worded("{}: {}", channel, note) for note in notes[start:]]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import napari_psfit as psfit
+from napari_psfit.analysis.operation import DRAWN
 from napari_psfit.analysis.picture import Picture, read_picture_attrs
 from napari_psfit.analysis.plots import check_suffix, save_result
 from napari_psfit.atomic import as_path, atomic_path, check_writable
@@ -86,13 +87,13 @@ class TableTask:
         (save_result if self.report_suffixes else psfit.write_localizations)(made, output)
         if stamp is not None and not holds_stamp:
             with atomic_path(_stamp_file(output)) as draft:
-                draft.write_text(json.dumps({_content(output): stamp}), encoding="utf-8")
+                draft.write_text(json.dumps({content_of(output): stamp}), encoding="utf-8")
 
     def _stamp_on(self, output: Path) -> Any:
         if not self.report_suffixes and output.suffix.lower() in EXTENSIONS:
             return read_attrs(output).get("made_from")
         try:
-            return json.loads(_stamp_file(output).read_bytes())[_content(output)]
+            return json.loads(_stamp_file(output).read_bytes())[content_of(output)]
         except (OSError, ValueError, KeyError, TypeError):
             return read_picture_attrs(output).get("made_from")
 
@@ -111,8 +112,8 @@ def stamp_of(step: Step) -> dict[str, Any]:
     for name, value in options.items():
         if refers_to(value) == "table":
             options[name] = digest(as_path(value["table"]))
-        elif name in files and isinstance(value, str):
-            options[name] = _content(as_path(value))
+        elif name in files and isinstance(value, str) and value != DRAWN:
+            options[name] = content_of(as_path(value))
     return options
 
 
@@ -120,10 +121,10 @@ def digest(table: Path) -> str:
     """Of a table's file, and of its pixel size, which may be kept in a file beside it."""
     if not table.is_file():
         raise MissingFileError(f"There is no file {str(table)!r}: check the table's path.")
-    return _content(table, repr(read_attrs(table).get("pixel_size_nm")))
+    return content_of(table, repr(read_attrs(table).get("pixel_size_nm")))
 
 
-def _content(path: Path, more: str = "") -> str:
+def content_of(path: Path, more: str = "") -> str:
     if not path.is_file():
         raise MissingFileError(f"There is no file {str(path)!r}: check the path.")
     with path.open("rb") as file:

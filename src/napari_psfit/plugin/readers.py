@@ -17,7 +17,7 @@ Reader: TypeAlias = Callable[[Paths], "list[FullLayerData]"]
 
 def get_movie_reader(path: Paths) -> Reader | None:
     """The reader for these files if all are movies; None leaves them to other plugins."""
-    return _read_movies if _all(movies.is_movie, path) else None
+    return read_movies if _all(movies.is_movie, path) else None
 
 
 def get_table_reader(path: Paths) -> Reader | None:
@@ -34,7 +34,7 @@ def _all(accepts: Callable[[Path], bool], path: Paths) -> bool:
     return bool(paths) and all(map(accepts, paths))
 
 
-def _read_movies(path: Paths) -> list[FullLayerData]:
+def read_movies(path: Paths) -> list[FullLayerData]:
     layers = []
     opened: set[Path] = set()
     for one in _listed(path):

@@ -1,4 +1,4 @@
-"""The dock widget: six tabs and a footer, each joined to the session by its controllers."""
+"""The dock widget: seven tabs and a footer, each joined to the session by its controllers."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import napari
-from qtpy.QtCore import QEvent, QSize
+from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QTabWidget, QVBoxLayout, QWidget
 
 from napari_psfit.plugin.background import post
@@ -22,15 +22,17 @@ from napari_psfit.plugin.controllers.dyes import DyesController
 from napari_psfit.plugin.controllers.figure import FigureController
 from napari_psfit.plugin.controllers.filters import FilterController
 from napari_psfit.plugin.controllers.measure import MeasureController
+from napari_psfit.plugin.controllers.operations import OperationsController
 from napari_psfit.plugin.controllers.pixel_size import PixelSizeController
 from napari_psfit.plugin.controllers.preview import PreviewController
-from napari_psfit.plugin.controllers.refine import RefineController
+from napari_psfit.plugin.controllers.recipe import RecipeController
 from napari_psfit.plugin.controllers.run import RunController
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.controllers.settings import SettingsController
 from napari_psfit.plugin.controllers.spot import SpotController
 from napari_psfit.plugin.controllers.tables import TablesController
+from napari_psfit.plugin.controllers.work import WorkController
 from napari_psfit.plugin.models.run import Run
 from napari_psfit.plugin.points import own_viewer
 from napari_psfit.plugin.views.batch import BatchPage
@@ -39,6 +41,7 @@ from napari_psfit.plugin.views.filters import FilterPage
 from napari_psfit.plugin.views.footer import Footer
 from napari_psfit.plugin.views.localize import LocalizePage
 from napari_psfit.plugin.views.measure import MeasurePage
+from napari_psfit.plugin.views.recipe import RecipePage
 from napari_psfit.plugin.views.refine import RefinePage
 
 
@@ -49,12 +52,12 @@ class PsfitWidget(QWidget):
         super().__init__()
         self.localize, self.display = LocalizePage(), DisplayPage()
         self.filters, self.refine, self.footer = FilterPage(), RefinePage(), Footer()
-        self.measure, self.batch = MeasurePage(), BatchPage()
-        self.localize.scope.said.connect(self.batch.scope.say)
+        self.measure, self.recipe, self.batch = MeasurePage(), RecipePage(), BatchPage()
         self.tabs = QTabWidget()
-        pages = (self.localize, self.display, self.filters, self.refine, self.measure, self.batch)
-        titles = ("Localize", "View", "Filter", "Refine", "Measure", "Batch")
-        for page, title in zip(pages, titles, strict=True):
+        self.tabs.setStyleSheet("QTabBar::tab { padding-left: 4px; padding-right: 4px }")
+        pages = (self.localize, self.display, self.filters, self.refine, self.measure)
+        titles = ("Localize", "View", "Filter", "Refine", "Measure", "Recipe", "Batch")
+        for page, title in zip((*pages, self.recipe, self.batch), titles, strict=True):
             self.tabs.addTab(page, title)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(2, 2, 2, 4)
@@ -66,6 +69,7 @@ class PsfitWidget(QWidget):
         self.runner = RunController(session, self.localize, self.preview)
         self.spots = SpotController(session, self.display, self._reveal_spot)
         channels = RunChannelsController(session, self.localize.channels, self.runner)
+        self.work = WorkController(session, self.recipe)
         self._controllers: list[Any] = [
             channels,
             SettingsController(session, self.localize),
@@ -75,7 +79,7 @@ class PsfitWidget(QWidget):
             DeviceController(session, self.localize),
             DisplayController(session, self.display),
             FilterController(session, self.filters),
-            RefineController(session, self.refine, self.footer),
+            OperationsController(session, self.refine),
             DepthController(session, self.refine, self._start_runs),
             ChannelController(session, self.refine, channels),
             DyesController(session, self.refine),
@@ -83,7 +87,9 @@ class PsfitWidget(QWidget):
             PixelSizeController(session, self.footer.pixel, self.localize.camera),
             FigureController(session, self.footer, self.display.form),
             MeasureController(session, self.measure),
-            BatchController(session, self.batch, self.refine),
+            OperationsController(session, self.measure),
+            RecipeController(session, self.recipe, self.footer.undo),
+            BatchController(session, self.batch),
         ]
         self.destroyed.connect(lambda: session.close())
         session.start()
@@ -99,7 +105,18 @@ class PsfitWidget(QWidget):
     def event(self, event: QEvent) -> bool:
         if event.type() == QEvent.Type.ParentChange:
             post(self._end_if_undocked)
+        elif event.type() == QEvent.Type.Show:
+            top = self
+            while top.parentWidget() is not None:
+                top = top.parentWidget()
+            top.installEventFilter(self)
         return bool(super().event(event))
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        """napari's window is about to close, and its layers are still there."""
+        if event.type() == QEvent.Type.Close and not self.session.is_closed:
+            self.work.keep_unsaved()
+        return False
 
     def _end_if_undocked(self) -> None:
         """Closing the dock only orphans its widget, whose preview would go on unseen."""

@@ -15,7 +15,7 @@ from napari_psfit.analysis.operation import Option, Options, another_table, oper
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channels.rounds import by_correlation, by_fiducials
 from napari_psfit.calibration.read import as_channel_calibration
-from napari_psfit.errors import PsfitError, check_integer
+from napari_psfit.errors import Keyword, PsfitError, check_integer, check_number, worded
 from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _PURPOSE = "Aligning"
@@ -36,6 +36,8 @@ def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | 
     reference = options["reference"]
     if isinstance(reference, Mapping):
         return [None if k == reference.get("channel") else options for k in range(len(tables))]
+    if size := pixel_size_of(tables[0]):
+        options = {**options, "pixel_size_nm": size}
     if (number := options.get("channel")) is None:
         return [{**options, "channel": k} for k in range(len(tables))]
     check_integer("channel", number, 0, len(tables) - 1)
@@ -77,6 +79,7 @@ def align(
     *,
     channel: int | None = None,
     fiducials: bool = False,
+    pixel_size_nm: float | None = None,
 ) -> pd.DataFrame:
     """Move a table into the first channel's pixels, or onto another round of the same sample.
 
@@ -94,6 +97,9 @@ def align(
     fiducials
         With a table, True to align by the beads that shine throughout both rounds. Otherwise the
         shift is found by correlation, for which the rounds must show the same structures.
+    pixel_size_nm
+        That of the first channel's table, which the aligned one then shares. By default it is the
+        one that the calibration, or the other round, records.
 
     Returns
     -------
@@ -109,13 +115,20 @@ def align(
     require_columns(locs, ("y", "x"), _PURPOSE)
     if not isinstance(fiducials, bool | np.bool_):
         raise PsfitError(f"fiducials must be True or False, not {fiducials!r}.")
+    if pixel_size_nm is not None:
+        pixel_size_nm = check_number("pixel_size_nm", pixel_size_nm, 0, above=True)
     if isinstance(reference, pd.DataFrame):
         if channel is not None:
             raise PsfitError("channel picks from a calibration: leave it out to align to a table.")
-        return _to_round(locs, reference, bool(fiducials))
-    if fiducials:
+        aligned = _to_round(locs, reference, bool(fiducials))
+        pixel_size_nm = pixel_size_nm or pixel_size_of(reference)
+    elif fiducials:
         raise PsfitError("fiducials is for aligning to a table: leave it out with a calibration.")
-    return _to_first_channel(locs, as_channel_calibration(reference).channels, channel)
+    else:
+        aligned = _to_first_channel(locs, as_channel_calibration(reference).channels, channel)
+    if pixel_size_nm is not None:
+        aligned.attrs["pixel_size_nm"] = pixel_size_nm
+    return aligned
 
 
 def _to_round(locs: pd.DataFrame, reference: pd.DataFrame, fiducials: bool) -> pd.DataFrame:
@@ -149,7 +162,11 @@ def _to_first_channel(
     is_whole = _is_of_whole_frames(locs, channels[0])
     if number is None and not is_whole:
         raise PsfitError(
-            f"Say which channel the table is of, from channel=0 to {len(channels) - 1}."
+            worded(
+                "Say which channel the table is of, from {} to {}.",
+                Keyword("channel", 0),
+                len(channels) - 1,
+            )
         )
     if number is not None:
         number = check_integer("channel", number, 0, len(channels) - 1)
@@ -235,8 +252,8 @@ def _describe_pixels(attrs: dict[Any, Any], own: Channel, first: Channel) -> Non
     zoom = np.sqrt(abs(np.linalg.det(own.warp.slopes(own.warp.displacement.centre[None])[0])))
     if first.pixel_size_nm is not None:
         attrs["pixel_size_nm"] = first.pixel_size_nm
-    elif attrs.get("pixel_size_nm"):
-        attrs["pixel_size_nm"] = float(attrs["pixel_size_nm"] / zoom)
+    elif size := attrs.get("pixel_size_nm") or own.pixel_size_nm:
+        attrs["pixel_size_nm"] = float(size / zoom)
     if attrs.get("movie_shape") and first.shape:
         attrs["movie_shape"] = [attrs["movie_shape"][0], *first.shape]
 

@@ -122,7 +122,8 @@ def _view(
         locs = source if isinstance(source, pd.DataFrame) else read_localizations(source)
         shape = locs.attrs.get("movie_shape")
         frame_shape = None if shape is None else (int(shape[-2]), int(shape[-1]))
-        return _View(beads_in_table(locs), frame_shape, pixel_size_of(locs))
+        size = pixel_size_of(locs) or (camera or Camera()).pixel_size_nm
+        return _View(beads_in_table(locs), frame_shape, size)
     frames = source if isinstance(source, Movie) else as_movie(source, index)
     movie = CameraPhotons(frames, camera, is_for_places=True)
     return _View(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, warn
+from napari_psfit.errors import PsfitError, warn, worded
 from napari_psfit.io.tables.cells import Notation, to_number
 from napari_psfit.io.tables.labels import NANOMETRES, free_name, parse_label
 from napari_psfit.io.tables.layouts import DEPTHS, GENERIC, Layout, unit_fault
@@ -45,7 +45,7 @@ class Foreign:
     def warn(self, predicate: str) -> None:
         """Tell the user something about the file, now and in the table's `attrs`."""
         self.notes.append(f"{self.path.name!r} {predicate}")
-        warn(self.notes[-1])
+        warn(worded("{} {}", repr(self.path.name), predicate))
 
     def set_pixel_sides(self, height: Any, width: Any, *, nm_per_unit: float = 1.0) -> None:
         """Take the pixel size from a file's metadata, if that makes sense."""
@@ -257,8 +257,13 @@ def _pixel_size(source: Foreign, units: dict[str, str]) -> float | None:
         if units["x"] == "px":
             kept, aim = "its positions", "true widths and nanometres"
         source.warn(
-            f"records no pixel size, so it is read at {size:g} nm a pixel, which keeps {kept}: "
-            f"give pixel_size_nm (--pixel-size-nm) for {aim}."
+            worded(
+                "records no pixel size, so it is read at {} nm a pixel, which keeps {}: give "
+                "{pixel_size_nm} for {}.",
+                f"{size:g}",
+                kept,
+                aim,
+            )
         )
     return size
 

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from napari_psfit._version import __version__
 from napari_psfit.atomic import atomic_paths
-from napari_psfit.errors import PsfitError, warn
+from napari_psfit.errors import PsfitError, warn, worded
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import movie_shape
 from napari_psfit.io.tables.limits import MAX_COLUMNS
@@ -51,13 +51,14 @@ _LONGEST_FIELD_NAME = 56  # bytes; HDF5 has 64 KiB for all of them
 def write(locs: pd.DataFrame, path: Path) -> None:
     """Write the HDF5 file and its YAML."""
     fields, entries, exact = _split(locs, path)
+    fields |= _expected_by_picasso(locs, fields, entries, exact)
     info = _info(locs, fields, path)
     side = path.with_suffix(".yaml")
     sides = [side] if _may_replace(side, path) else []
     with atomic_paths(*sides, path) as drafts:
         if sides:
             drafts[0].write_text(yaml.safe_dump(info), encoding="ascii")
-        with _new_hdf5(drafts[-1]) as file:
+        with new_hdf5(drafts[-1]) as file:
             checksum = _write_records(file, fields)
             file["metadata"] = json.dumps([info])
             file["psfit/description"] = stored.describe(locs, entries, locs_crc32=checksum)
@@ -66,7 +67,7 @@ def write(locs: pd.DataFrame, path: Path) -> None:
 
 
 @contextmanager
-def _new_hdf5(path: Path) -> Iterator[h5py.File]:
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
     """Through a Python file, so that a full disk is an OSError and no failure deep in HDF5."""
     try:
         with path.open("rb+") as raw, h5py.File(raw, "w") as file:
@@ -107,6 +108,32 @@ def _split(
             exact[index] = values
         entries.append(entry)
     return fields, entries, exact
+
+
+def _expected_by_picasso(
+    locs: pd.DataFrame,
+    fields: dict[str, NDArray[Any]],
+    entries: list[stored.Entry],
+    exact: dict[int, NDArray[Any]],
+) -> dict[str, NDArray[Any]]:
+    """Copies of our columns under Picasso's names. A `group` from before ours moves to `exact`."""
+    steps = [
+        "cluster" if step.get("step") == "find_clusters" else "region"
+        for step in locs.attrs.get("history", [])
+        if step.get("step") == "find_clusters" or step.get("action") == "number"
+    ]
+    older = () if "group" in fields else ("region", "cluster")
+    sources = {"group": (*steps[::-1], *older)}
+    sources |= {} if "len" in fields else {"len": ("span_frames", "n_frames")}
+    sources |= {} if "n" in fields else {"n": ("n_frames",)}
+    copies = {}
+    for field, names in sources.items():
+        if name := next((name for name in names if name in fields), None):
+            copies[field] = fields[name].astype(np.int32)
+    for index, entry in enumerate(entries):
+        if entry.get("field") in copies:
+            exact[index] = fields[entry.pop("field")]
+    return copies
 
 
 def _has_room(fields: dict[str, NDArray[Any]], field: str) -> bool:
@@ -159,8 +186,12 @@ def _info(locs: pd.DataFrame, fields: dict[str, NDArray[Any]], path: Path) -> di
     if size is None:  # Picasso's renderer needs one
         size = ASSUMED_PIXEL_SIZE_NM
         warn(
-            f"The table has no pixel size, so Picasso will show {path.name!r} at {size:g} nm a "
-            "pixel: give pixel_size_nm (--pixel-size-nm) for true nanometres."
+            worded(
+                "The table has no pixel size, so Picasso will show {} at {} nm a pixel: give "
+                "{pixel_size_nm} for true nanometres.",
+                repr(path.name),
+                f"{size:g}",
+            )
         )
     return {**info, "Frames": frames, "Height": height, "Width": width, "Pixelsize": size}
 

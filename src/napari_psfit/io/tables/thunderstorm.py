@@ -19,7 +19,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.atomic import atomic_paths, check_writable
-from napari_psfit.errors import PsfitError, check_number, warn
+from napari_psfit.errors import PsfitError, check_number, warn, worded
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import check_unit, positive_number
 from napari_psfit.io.tables.limits import read_metadata
@@ -70,8 +70,12 @@ def write(locs: pd.DataFrame, path: Path) -> None:
     if size is None:
         size = ASSUMED_PIXEL_SIZE_NM
         warn(
-            f"The table has no pixel size, so {path.name!r} is written at {size:g} nm a pixel: "
-            "give pixel_size_nm (--pixel-size-nm) for true nanometres."
+            worded(
+                "The table has no pixel size, so {} is written at {} nm a pixel: give "
+                "{pixel_size_nm} for true nanometres.",
+                repr(path.name),
+                f"{size:g}",
+            )
         )
     entries, columns = _columns(locs, size)
     with atomic_paths(side_path(path), path) as (side, draft):

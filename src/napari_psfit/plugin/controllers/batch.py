@@ -1,44 +1,74 @@
-"""The Batch tab: the command line's batch, on a thread, with the widget's settings."""
+"""The Batch tab: `run_recipe` on a thread, by default with the recipe of the tables in hand."""
 
 from __future__ import annotations
 
 from contextlib import suppress
+from pathlib import Path
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
 
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QTimer, QUrl
+from qtpy.QtGui import QDesktopServices
 
+from napari_psfit.atomic import as_path
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.controllers.refine import drift_options, merge_options
+from napari_psfit.pipeline.recipe import Recipe, describe_recipe, load_recipe
+from napari_psfit.pipeline.run_recipe import RecipeBatch
+from napari_psfit.pipeline.summary import PAGE
+from napari_psfit.plugin.controllers.recipe import current_recipe
 from napari_psfit.plugin.controllers.session import Session, explain
 from napari_psfit.plugin.models.wording import in_labels
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.batch import BatchPage
-from napari_psfit.plugin.views.refine import RefinePage
 from napari_psfit.progress import Progress, Stopped, watching
-
-if TYPE_CHECKING:
-    from napari_psfit.pipeline.batch import MovieBatch
 
 _TICK_MS = 150
 
 
 class BatchController:
-    def __init__(self, session: Session, page: BatchPage, refine: RefinePage) -> None:
-        self._session, self._page, self._refine = session, page, refine
+    def __init__(self, session: Session, page: BatchPage) -> None:
+        self._session, self._page = session, page
         self._worker = session.worker(self._fail)
-        self._batch: MovieBatch | None = None
+        self._batch: RecipeBatch | None = None
+        self._folder = Path()
         self._progress, self._lines = Progress(), SimpleQueue[str]()
         self._timer = QTimer(page)
         self._timer.timeout.connect(self._tick)
         page.add.clicked.connect(session.guarded(self._add))
         page.drop.clicked.connect(session.guarded(self._drop))
         page.pick_folder.clicked.connect(session.guarded(self._pick_folder))
+        page.pick_recipe.clicked.connect(session.guarded(self._pick_recipe))
+        page.summary.clicked.connect(session.guarded(self._show_summary))
         page.run.clicked.connect(self._on_button)
+        page.form.fields["recipe"].native.editingFinished.connect(self._describe)
+        page.shown.connect(self._describe)
+        session.table_changed.connect(self._describe_if_seen)
         session.closing.connect(self._stop)
 
+    def _recipe(self) -> Recipe:
+        file = self._page.form["recipe"].strip()
+        return load_recipe(file) if file else current_recipe(self._session)
+
+    def _describe_if_seen(self) -> None:
+        if self._page.isVisible():
+            self._describe()
+
+    def _describe(self) -> None:
+        try:
+            self._page.scope.say("\n".join(describe_recipe(self._recipe())))
+        except PsfitError as error:
+            self._page.scope.say(explain(error), is_error=True)
+
+    def _pick_recipe(self) -> None:
+        kinds = "Recipes and tables (*.yaml *.yml *.hdf5 *.h5 *.csv *.parquet)"
+        if path := dialogs.ask_open(self._page, "Choose a recipe", kinds):
+            self._page.form.set_values({"recipe": str(path)})
+            self._describe()
+
+    def _show_summary(self) -> None:
+        QDesktopServices.openUrl(QUrl.fromLocalFile(str(self._folder / PAGE)))
+
     def _add(self) -> None:
-        chosen = map(str, dialogs.ask_many(self._page, "Add movies"))
+        chosen = map(str, dialogs.ask_many(self._page, "Add movies or tables"))
         self._page.movies.addItems([path for path in chosen if path not in self._page.paths])
 
     def _drop(self) -> None:
@@ -62,41 +92,27 @@ class BatchController:
             self._fail(error)
 
     def _start(self) -> None:
-        from napari_psfit.io.movies import first_file
-        from napari_psfit.pipeline.batch import MovieBatch
-        from napari_psfit.pipeline.outputs import plan_outputs
-        from napari_psfit.pipeline.steps import Step
-        from napari_psfit.pipeline.table_files import TableTask
-
-        page, form, index = self._page, self._page.form, None
-        if not page.paths or not form["folder"].strip():
-            raise PsfitError("A batch needs movies and an output folder: choose them above.")
-        with suppress(PsfitError):
-            index = self._session.source().index or None
-        options: dict[Any, Any] = {"correct_drift": drift_options, "merge": merge_options}
-        later = [Step(name, read(self._refine)) for name, read in options.items() if form[name]]
-        later += [Step("render")] * form["render"]
-        progress = self._progress = Progress(notes=[])
+        page, form, paths = self._page, self._page.form, self._page.paths
+        if not paths or not form["folder"].strip():
+            raise PsfitError("A batch needs movies or tables, and an output folder: choose them.")
+        self._describe()
+        folder = self._folder = as_path(form["folder"].strip()).absolute()
+        progress = self._progress = Progress()
 
         def tell(line: str) -> None:
-            while progress.notes:  # the warnings of the step that this line ends
-                self._lines.put(f"Warning: {in_labels(progress.notes.pop(0))}")
             self._lines.put(in_labels(line))
 
-        batch = MovieBatch(
+        batch = RecipeBatch(
             say=tell,
             tell=tell,
+            recipe=self._recipe(),
+            extension=form["extension"],
             overwrite=form["overwrite"],
-            settings=self._session.draft.settings(),
-            index=index,
-            later=[TableTask([step]) for step in later],
         )
-        movies, folder, extension = page.paths, f"{form['folder'].strip()}/", form["extension"]
 
-        def work() -> MovieBatch:
-            paths = list(dict.fromkeys(map(first_file, movies)))
+        def work() -> RecipeBatch:
             with watching(progress), suppress(Stopped):
-                batch.each(batch.process, paths, plan_outputs(paths, folder, extension, index))
+                batch.run(paths, folder)
             return batch
 
         self._batch = batch
@@ -116,7 +132,7 @@ class BatchController:
         if batch is not None:
             number = min(batch.done + batch.skipped + len(batch.failed) + 1, batch.total)
             page.status.say(
-                "Stopping…" if progress.is_stopped else f"Movie {number} of {batch.total}"
+                "Stopping…" if progress.is_stopped else f"Sample {number} of {batch.total}"
             )
             page.progress.setRange(0, progress.total)
             page.progress.setValue(progress.done)
@@ -129,4 +145,5 @@ class BatchController:
         self._timer.stop()
         self._tick()
         self._page.show_running(False)
+        self._page.summary.setVisible((self._folder / PAGE).is_file())
         self._page.status.say(words, is_error)

@@ -1,4 +1,4 @@
-"""The Refine tab's channels: a map or PSFs from beads, and aligning a table."""
+"""The Refine tab's channels: a map or PSFs from beads."""
 
 from __future__ import annotations
 
@@ -8,21 +8,17 @@ from typing import Any
 import napari_psfit as psfit
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.controllers.depth import stage_numbers
-from napari_psfit.plugin.controllers.refine import apply_step, calibrate
+from napari_psfit.plugin.controllers.refine import calibrate
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.placement import movies_in
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.layers.source import source_of
-from napari_psfit.plugin.models import script
-from napari_psfit.plugin.models.draft import parse_number
-from napari_psfit.plugin.models.result import Result, Version
+from napari_psfit.plugin.models.result import Result
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.channels import CHANNELS, show_next_only
 from napari_psfit.plugin.views.form import Form
 from napari_psfit.plugin.views.refine import RefinePage
-
-_STEP = "aligning"
 
 
 class ChannelController:
@@ -31,11 +27,9 @@ class ChannelController:
         page.calibrate_biplane.clicked.connect(session.guarded(self._calibrate_biplane))
         page.calibrate_channels.clicked.connect(session.guarded(self._calibrate))
         page.pick_channels.clicked.connect(session.guarded(self._pick))
-        page.align.clicked.connect(session.with_table(self._align))
-        for form in (page.align_form, page.beads_form, page.biplane_form):
+        for form in (page.beads_form, page.biplane_form):
             form.edited.connect(lambda *_: self._show())
         session.layers_changed.connect(self._list)
-        session.table_changed.connect(self._list)
 
     def _list(self) -> None:
         session, page = self._session, self._page
@@ -44,18 +38,13 @@ class ChannelController:
         for number in CHANNELS:
             page.beads_form.set_options(f"beads{number}", [("none", None), *movies, *tables])
             page.biplane_form.set_options(f"beads{number}", [("none", None), *movies])
-        others = [(name, table) for name, table in tables if table is not session.scatter]
-        page.align_form.set_options("reference", [("the calibration", None), *others])
-        page.align.setEnabled(session.scatter is not None)
         self._show()
 
     def _show(self) -> None:
-        page, form = self._page, self._page.align_form
+        page = self._page
         for beads in (page.beads_form, page.biplane_form):
             show_next_only(beads, "beads")
         page.biplane_form.show_row("split", page.biplane_form["beads1"] is None)
-        for name in ("calibration", "channel", "fiducials"):
-            form.show_row(name, (form["reference"] is None) != (name == "fiducials"))
 
     def _calibrate(self) -> None:
         session, chosen = self._session, _chosen(self._page.beads_form)
@@ -91,19 +80,9 @@ class ChannelController:
             self._use(str(path))
 
     def _use(self, path: str) -> None:
-        self._page.align_form.set_values({"calibration": path, "reference": None})
+        self._page.operations["align"].form.set_values({"calibration": path, "reference": None})
         self._runs.use(path)
         self._show()
-
-    def _align(self, scatter: Scatter) -> None:
-        form = self._page.align_form
-        if form["reference"] is not None:
-            step = partial(_onto_round, form["reference"].current(), form["fiducials"])
-        elif path := form["calibration"].strip():
-            step = partial(_by_beads, path, parse_number("The channel", form["channel"]))
-        else:
-            raise PsfitError("There is no calibration: make one above, or choose its file.")
-        apply_step(self._session, scatter, step, "Aligning", _colour_halves)
 
 
 def _chosen(form: Form) -> list[Any]:
@@ -113,17 +92,3 @@ def _chosen(form: Form) -> list[Any]:
     if not chosen or None in chosen or len(set(chosen)) < len(chosen):
         raise PsfitError("Choose each channel's own beads above, starting with channel 0.")
     return chosen
-
-
-def _by_beads(path: str, channel: int | None, version: Version) -> Version:
-    return version.processed(_STEP, "align", path, channel=channel)
-
-
-def _onto_round(reference: Result, fiducials: bool, version: Version) -> Version:
-    call = script.call("align", ["{own}", "locs"], {"fiducials": fiducials})
-    return version.with_help_of(reference, _STEP, partial(psfit.align, fiducials=fiducials), call)
-
-
-def _colour_halves(scatter: Scatter) -> None:
-    if "channel" in scatter.result.quantities:
-        scatter.restyle(colour_by="channel")

@@ -10,14 +10,15 @@ from typing import Any
 
 import napari_psfit as psfit
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.controllers.refine import apply_step, calibrate
+from napari_psfit.pipeline.steps import Step
+from napari_psfit.plugin.controllers.operations import run_step
+from napari_psfit.plugin.controllers.refine import calibrate
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.placement import movies_in
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models.channel_runs import IpalmRun
 from napari_psfit.plugin.models.draft import changed_keywords, parse_number
-from napari_psfit.plugin.models.result import Version
 from napari_psfit.plugin.models.run import Run
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.form import Form
@@ -84,15 +85,9 @@ class DepthController:
         calibrate(self._session, self._page, "iPALM", ".yaml", make, self._use_ipalm)
 
     def _add_z(self, scatter: Scatter) -> None:
-        def added(scatter: Scatter) -> None:
-            scatter.restyle(colour_by="z")
-            scatter.set_3d(True)
-
         if path := dialogs.ask_calibration(self._page):
-            step = partial(
-                Version.processed, step="adding z", function="add_z", calibration=str(path)
-            )
-            apply_step(self._session, scatter, step, "Adding z", added)
+            step = Step("add_z", {"calibration": str(path)})
+            run_step(self._session, self._page, step, lambda: scatter.set_3d(True))
 
     def _pick_ipalm(self) -> None:
         if path := dialogs.ask_calibration(self._page):

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from itertools import count
 from typing import Any
 
 import numpy as np
 
 from napari_psfit.analysis.colours import ramp
+from napari_psfit.analysis.filtering import NO_LIMITS
 from napari_psfit.analysis.legend import end_labels
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.scatter import Scatter
-from napari_psfit.plugin.models.quantities import NO_LIMITS
 from napari_psfit.plugin.views.display import DisplayPage
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
@@ -48,7 +47,7 @@ class DisplayController:
         elif name == "in_3d":
             scatter.set_3d(value)
         elif name in ("slice_nm", "slice_at"):
-            self._slice(scatter)
+            self._slice()
         elif name == "frame":
             scatter.frame = value
             scatter.redraw()
@@ -70,13 +69,11 @@ class DisplayController:
                 table.restyle(channel=next(spare) if is_on else None, colour_by=colour_by)
             self._session.reveal(table) if is_on or table is chosen else table.set_visible(False)
 
-    def _slice(self, scatter: Scatter) -> None:
+    def _slice(self) -> None:
         """A slice is the filter on z, so that what is measured and saved is what is seen."""
         thickness, middle = self._page.form["slice_nm"], self._page.form["slice_at"]
-        filters = {name: limits for name, limits in scatter.result.filters.items() if name != "z"}
-        if thickness:
-            filters["z"] = (middle - thickness / 2, middle + thickness / 2)
-        scatter.set_result(replace(scatter.current(), filters=filters))
+        ends = middle - thickness / 2, middle + thickness / 2
+        self._session.set_filter("z", ends if thickness else NO_LIMITS)
 
     def _show_slice(self, scatter: Scatter) -> None:
         form, (low, high) = self._page.form, scatter.result.filters.get("z", NO_LIMITS)

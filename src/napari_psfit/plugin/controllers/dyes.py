@@ -5,26 +5,24 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from napari_psfit.analysis.colours import CHANNEL_COLOURS
+from napari_psfit.analysis.dyes import CONFIDENCE, Ratios, checked_boundaries
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.controllers.refine import apply_step
+from napari_psfit.pipeline.steps import SPLIT, Step
+from napari_psfit.plugin.controllers.operations import run_step
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
 from napari_psfit.plugin.layers.adding import add_scatter
 from napari_psfit.plugin.layers.scatter import Scatter
-from napari_psfit.plugin.models import script
+from napari_psfit.plugin.models.acting import one_channel
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.models.markers import Drawn, choose
-from napari_psfit.plugin.models.result import Result, Version
+from napari_psfit.plugin.models.result import Action, Result
 from napari_psfit.plugin.views.dyes import DyesWindow
 from napari_psfit.plugin.views.refine import RefinePage
-from napari_psfit.table import record_step
-
-if TYPE_CHECKING:
-    from napari_psfit.analysis.dyes import Ratios
 
 _MOST_ROWS = 200_000  # that the histogram is drawn from, so that it follows the mouse
 
@@ -49,8 +47,6 @@ class DyesController:
         def measure() -> Ratios:
             import matplotlib.backends.backend_qtagg  # noqa: F401 (too slow for the window's thread)
 
-            from napari_psfit.analysis.dyes import Ratios
-
             rows = result.kept[:: 1 + len(result.kept) // _MOST_ROWS]
             return Ratios.of(result.version.table.take(rows))
 
@@ -70,8 +66,9 @@ class DyesController:
                     f"The table has {len(numbers)} channels, and there are colours for 1 to "
                     f"{len(CHANNEL_COLOURS)}: pick one on the Filter tab instead."
                 )
-            parts = {k: Result(_only(result.version, k), result.filters) for k in numbers}
-            return {k: choose(part, RUN_CAP) for k, part in parts.items()}
+            action = Action(Step(SPLIT), len(numbers))
+            parts = {k: one_channel(result.version, k, action) for k in numbers}
+            return {k: choose(Result(part, result.filters), RUN_CAP) for k, part in parts.items()}
 
         def done(parts: dict[int, Drawn]) -> None:
             session.hide_tables()
@@ -87,19 +84,10 @@ class DyesController:
         session.work("Splitting", work, done)
 
 
-def _only(version: Version, channel: int) -> Version:
-    table, details = version.table, {"query": f"channel == {channel}"}
-    rows = record_step(table[table["channel"] == channel], table, "filter", **details)
-    lines = [f'locs = locs[locs["channel"] == {channel}]', script.note_code("filter", details)]
-    return version.followed_by("splitting", rows, lines)
-
-
 class _Histogram:
     """One window. It shows the rows that pass the filters, and its choice holds for all rows."""
 
     def __init__(self, session: Session, page: Any, scatter: Scatter, ratios: Ratios) -> None:
-        from napari_psfit.analysis.dyes import CONFIDENCE
-
         self._session, self._scatter, self._ratios = session, scatter, ratios
         window = self._window = DyesWindow(page, scatter.layer.name, CONFIDENCE)
         window.controller = self  # which lives as long as the window
@@ -111,8 +99,6 @@ class _Histogram:
         window.show()
 
     def _options(self) -> dict[str, Any]:
-        from napari_psfit.analysis.dyes import checked_boundaries
-
         form = self._window.form
         typed = [
             parse_number("A boundary", word.rstrip(",;")) for word in form["boundaries"].split()
@@ -145,18 +131,9 @@ class _Histogram:
             self._window.note.say("Drag a line to move its boundary.")
 
     def _assign(self) -> None:
-        from napari_psfit.analysis.dyes import describe_dyes
-
-        def assigned(scatter: Scatter) -> None:
-            scatter.restyle(colour_by="channel")
-            self._session.say(describe_dyes(scatter.result.version.base))
-
         try:
-            if self._scatter.layer not in self._session.viewer.layers:
-                raise PsfitError("This histogram's table has been closed: open another's.")
-            step = partial(
-                Version.processed, step="assigning dyes", function="assign_dyes", **self._options()
-            )
-            apply_step(self._session, self._scatter, step, "Assigning dyes", assigned)
+            if self._scatter not in self._session.channels():
+                raise PsfitError("This histogram's table is closed or hidden: show it again.")
+            run_step(self._session, self._window, Step("assign_dyes", self._options()))
         except PsfitError as error:
             self._window.note.say(explain(error), is_error=True)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.models.quantities import FILTERS, NO_LIMITS, Limits
+from napari_psfit.plugin.models.quantities import FILTERS
 from napari_psfit.plugin.models.result import Result, Version
 from napari_psfit.plugin.views.filters import FilterPage
 
@@ -24,27 +24,18 @@ class FilterController:
         self._worker = session.worker()
         self._version: Version | None = None
         self._wanted = list(FILTERS)
-        page.edited.connect(self._on_edited)
+        page.edited.connect(session.set_filter)
         page.form.edited.connect(self._on_added)
-        page.clear.clicked.connect(session.guarded(lambda: self._set({})))
+        page.clear.clicked.connect(session.guarded(session.clear_filters))
         session.table_changed.connect(self._show)
         self._show_histograms({})
         self._show()
-
-    def _on_edited(self, name: str, limits: Limits) -> None:
-        if self._session.scatter is not None:
-            self._set({**self._session.scatter.result.filters, name: limits})
 
     def _on_added(self, _: str, name: str | None) -> None:
         if name is not None:
             self._wanted.append(name)
             self._version = None
             self._show()
-
-    def _set(self, filters: dict[str, Limits]) -> None:
-        if (scatter := self._session.scatter) is not None:
-            active = {name: limits for name, limits in filters.items() if limits != NO_LIMITS}
-            scatter.set_result(replace(scatter.current(), filters=active))
 
     def _show(self) -> None:
         scatter = self._session.scatter

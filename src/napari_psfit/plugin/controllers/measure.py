@@ -1,4 +1,4 @@
-"""The Measure tab: each button calls one public function on every row, drawn or not."""
+"""The Measure tab's shapes: the regions and the line that `select` and `profile` are given."""
 
 from __future__ import annotations
 
@@ -7,51 +7,48 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-import napari_psfit as psfit
-from napari_psfit.analysis.plots import save_numbers
+from napari_psfit.analysis.channels import as_one_table
+from napari_psfit.analysis.operation import plain
 from napari_psfit.analysis.region import AREAS, Region, as_regions, save_regions
+from napari_psfit.analysis.similar import find_similar, likeness_of
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.controllers.refine import apply_step, show_plot
+from napari_psfit.pipeline.steps import Step, operation_of
+from napari_psfit.plugin.controllers.operations import run_step, show_extra
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.layers.placement import unit_factor
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.layers.shapes import (
+    SEARCH,
     add_regions,
     new_shapes,
     shapes_in,
     shapes_on,
     suit_edge,
 )
-from napari_psfit.plugin.models.draft import parse_number
-from napari_psfit.plugin.models.guesses import CAUTION, true_pixel_size
-from napari_psfit.plugin.models.measuring import clustered
-from napari_psfit.plugin.models.result import Result, Version
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.measure import MeasurePage
-from napari_psfit.plugin.views.numbers import NumbersWindow
 from napari_psfit.table import pixel_size_of
 
-_STEPS = {"keep": "keeping regions", "remove": "removing regions", "number": "numbering regions"}
+_SAME_PLACE = 0.002  # pixels
 
 
 class MeasureController:
     def __init__(self, session: Session, page: MeasurePage) -> None:
         self._session, self._page = session, page
         self._known: list[Any] = []
+        self._tabulate = partial(show_extra, session, page, operation_of("select").extras[0])
         for mode, button in page.draw.items():
             button.clicked.connect(session.with_table(partial(self._draw, mode)))
         actions: tuple[tuple[Any, Callable[[Scatter], None]], ...] = (
             (page.keep, partial(self._select, "keep")),
             (page.remove, partial(self._select, "remove")),
             (page.number, partial(self._select, "number")),
+            (page.regions, lambda _: self._tabulate()),
             (page.similar, self._find_similar),
             (page.save, self._save),
             (page.load, self._load),
-            (page.profile, self._profile),
-            (page.clusters, self._find_clusters),
-            (page.cluster_table, self._measure_clusters),
+            (page.cut, self._profile),
         )
         for button, action in actions:
             button.clicked.connect(session.with_table(action))
@@ -70,10 +67,7 @@ class MeasureController:
     def _show(self) -> None:
         page, scatter = self._page, self._session.scatter
         page.controls.setEnabled(scatter is not None and not self._session.task)
-        page.cluster_form.show_row("use_z", scatter is not None and scatter.has_z)
-        page.cluster_table.setEnabled(
-            scatter is not None and "cluster" in scatter.result.quantities
-        )
+        page.regions.setEnabled(scatter is not None and "region" in scatter.result.quantities)
 
     def _layer(self, scatter: Scatter) -> Any:
         layer = self._page.form["shapes"]
@@ -95,38 +89,58 @@ class MeasureController:
         table = scatter.current().version.base
         return as_regions(list(self._shapes(scatter, AREAS).values()), table)
 
+    def _rows(self) -> list[Any]:
+        """Changes whenever the rows that a search would go through do."""
+        results = [one.current() for one in self._session.channels()]
+        return [[one.query, repr(one.version.table.attrs.get("history"))] for one in results]
+
     def _select(self, action: str, scatter: Scatter) -> None:
-        shapes = [region.plain() for region in self._regions(scatter)]
+        """If most regions come from a search, the step is that search, whatever came of it here."""
+        regions, search = self._regions(scatter), self._page.form["shapes"].metadata.get(SEARCH)
+        options = {"polygon": [region.plain() for region in regions], "action": action}
+        step = Step("select", options)
+        if search is not None:
+            from scipy.spatial import KDTree
 
-        def step(version: Version) -> Version:
-            return version.processed(_STEPS[action], "select", shapes, action=action)
-
-        def measure(scatter: Scatter) -> None:
-            result = scatter.current()
-            self._session.measurements.note(result, "regions", "select", shapes, action="measure")
-            self._tabulate(scatter, "Regions", lambda t: psfit.select(t, shapes, action="measure"))
-
-        then = measure if action == "number" else lambda _: None
-        apply_step(self._session, scatter, step, "Selecting", then)
+            away, _ = KDTree(search["boxes"]).query([_box(one) for one in regions], p=np.inf)
+            meant = {"polygon": search["picks"], "action": action, "similar": search["likeness"]}
+            is_untouched = len(away) == len(search["boxes"]) and away.max() < _SAME_PLACE
+            if is_untouched and search["rows"] == self._rows():
+                step = Step("select", meant)
+            elif np.mean(away < _SAME_PLACE) > 0.5 and len(regions) > len(search["picks"]):
+                step = Step("select", options, meant=meant | {"polygon": None})
+        run_step(self._session, self._page, step, self._tabulate if action == "number" else None)
 
     def _find_similar(self, scatter: Scatter) -> None:
-        picks, result, layer = self._regions(scatter), scatter.current(), self._layer(scatter)
+        picks, layer, rows = self._regions(scatter), self._layer(scatter), self._rows()
+        results = [one.current() for one in self._session.channels()]
 
-        def find() -> list[Region]:
-            from napari_psfit.analysis.similar import find_similar
+        def find() -> tuple[dict[str, Any], list[Region]]:
+            table = as_one_table([one.positions for one in results], ())
+            likeness = likeness_of(table, picks)
+            return likeness, find_similar(table, picks, likeness)
 
-            return find_similar(result.positions, picks)
-
-        def done(found: list[Region]) -> None:
+        def done(outcome: tuple[dict[str, Any], list[Region]]) -> None:
+            likeness, found = outcome
             add_regions(scatter, layer, found)
+            shapes, boxes = [one.plain() for one in picks], [_box(one) for one in picks + found]
+            search = {"picks": shapes, "likeness": likeness, "boxes": boxes, "rows": rows}
+            layer.metadata[SEARCH] = plain(search)
             self._session.say(f"Found {len(found):,} more like the {len(picks):,} that were drawn.")
 
         self._session.work("Searching", find, done)
 
     def _save(self, scatter: Scatter) -> None:
-        regions, kinds = self._regions(scatter), {".json": "Regions"}
-        if path := dialogs.ask_save(self._page, "Save regions", self._suggest("regions"), kinds):
-            save_regions(regions, path, pixel_size_of(scatter.result.version.base))
+        """By default under the name that a batch looks for."""
+        regions, table = self._regions(scatter), scatter.result.version.base
+        kinds, start = (
+            {".json": "Regions", ".yaml": "Picasso's picks"},
+            self._session.suggest_file(),
+        )
+        stem = Path(table.attrs.get("source") or start).stem.removesuffix(".ome")
+        start = start.with_name(f"{stem}_regions")
+        if path := dialogs.ask_save(self._page, "Save regions", start, kinds):
+            save_regions(regions, path, pixel_size_of(table))
             self._session.say(f"Saved {len(regions):,} regions to {path}.")
 
     def _load(self, scatter: Scatter) -> None:
@@ -134,86 +148,18 @@ class MeasureController:
             add_regions(scatter, self._layer(scatter), regions)
             self._session.say(f"Loaded {len(regions):,} regions.")
 
-        if path := dialogs.ask_open(self._page, "Load regions", "Regions (*.json)"):
+        if path := dialogs.ask_open(self._page, "Load regions", "Regions (*.json *.yaml)"):
             table = scatter.current().version.base
             self._session.work("Loading", lambda: as_regions(path, table), done)
 
     def _profile(self, scatter: Scatter) -> None:
-        result, lines = scatter.current(), self._shapes(scatter, ("line",))
-        if not lines:
+        if not (lines := self._shapes(scatter, ("line",))):
             raise PsfitError("There is no line: press Draw a line, and drag across the structure.")
         selected = self._page.form["shapes"].selected_data & lines.keys()
-        ends = lines[max(selected or lines)][0].tolist()
-        width = parse_number("width_nm", self._page.line_form["width_nm"])
-        options = {} if width is None else {"width_nm": width}
-
-        def done(cut: Any) -> None:
-            self._session.measurements.note(result, "cut", "profile", *ends, **options)
-            self._session.say(f"{cut}.")
-
-        def measure() -> Any:
-            return psfit.profile(result.table(), *ends, **options)
-
-        show_plot(self._session, self._page, "Profile", ".csv", measure, done)
-
-    def _find_clusters(self, scatter: Scatter) -> None:
-        form, before = self._page.cluster_form, scatter.current()
-        radius = parse_number("radius_nm", form["radius_nm"])
-        options = {"radius_nm": radius, "min_count": form["min_count"], "use_z": form["use_z"]}
-
-        def step(version: Version) -> Version:
-            return clustered(Result(version, before.filters), **options)
-
-        def done(scatter: Scatter) -> None:
-            from napari_psfit.analysis.clusters import describe_clusters
-
-            result = scatter.result
-            words = describe_clusters(result.version.base)
-            if dropped := len(before.version.table) - len(result.version.base):
-                words += f" The {dropped:,} rows that were filtered out are gone, until Undo."
-            scatter.restyle(colour_by="cluster")
-            if not {"cluster", "neighbours"} & result.filters.keys():
-                measurements = self._session.measurements
-                measurements.note(result, "clusters", "find_clusters", **options, measure=True)
-            self._session.say(words)
-
-        apply_step(self._session, scatter, step, "Finding clusters", done)
-
-    def _measure_clusters(self, scatter: Scatter) -> None:
-        def measure(table: pd.DataFrame) -> pd.DataFrame:
-            from napari_psfit.analysis.clusters import measure_clusters
-
-            return measure_clusters(table)
-
-        self._tabulate(scatter, "Clusters", measure)
-
-    def _tabulate(self, scatter: Scatter, title: str, measure: Any) -> None:
-        """Open ``measure(table)``, of the rows that pass the filters, in a window."""
-        session, result = self._session, scatter.current()
-
-        def save(table: pd.DataFrame) -> None:
-            start = self._suggest(title.lower())
-            if path := dialogs.ask_save(self._page, title, start, {".csv": title}):
-                save_numbers(table, path)
-                session.say(f"Saved {path}.")
-
-        def done(table: pd.DataFrame) -> None:
-            caution = CAUTION if true_pixel_size(table.attrs) is None else ""
-            window = NumbersWindow(self._page, title, table, caution)
-            window.save.clicked.connect(session.guarded(lambda: save(table)))
-            window.picked.connect(lambda row: _look_at(scatter, row["y"], row["x"]))
-            window.show()
-            session.say(f"{title}: {len(table):,}, holding {table['count'].sum():,} localizations.")
-
-        session.work("Measuring", lambda: measure(result.table()), done)
-
-    def _suggest(self, what: str) -> Path:
-        path = self._session.suggest_file()
-        return path.with_name(f"{path.name}_{what}")
+        start, stop = lines[max(selected or lines)][0].tolist()
+        options = {"start": start, "stop": stop, **self._page.profile.options()}
+        run_step(self._session, self._page, Step("profile", options))
 
 
-def _look_at(scatter: Scatter, y: float, x: float) -> None:
-    if not pd.isna(y):
-        camera, placement = scatter.viewer.scene.camera, scatter.placement
-        world = (placement.matrix() @ (y, x, 1))[:2] * unit_factor(scatter.viewer, placement)
-        camera.center = (camera.center[0], *world)
+def _box(region: Region) -> list[float]:
+    return [*region.vertices.min(axis=0), *region.vertices.max(axis=0)]

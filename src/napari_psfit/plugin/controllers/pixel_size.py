@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.background import Debounced
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.placement import calibrate, stretch_view
@@ -11,6 +12,7 @@ from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.models.geometry import with_pixel_size
 from napari_psfit.plugin.models.guesses import is_guessed, was_read_in_nm
+from napari_psfit.plugin.models.result import PIXEL_SIZE, Action
 from napari_psfit.plugin.views.form import Form
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
@@ -59,7 +61,10 @@ class PixelSizeController:
                 kept = (
                     "nanometres, as in its file" if was_read_in_nm(version.base.attrs) else "pixels"
                 )
-                scatter.set_version(with_pixel_size(version, size))
+                tables = [one for one in self._session.channels() if _shares_pixels(one, scatter)]
+                action = Action(Step(PIXEL_SIZE, {_NAME: size}))
+                for one in tables if scatter in tables else [scatter]:
+                    one.set_version(with_pixel_size(one.current().version, action))
                 words = f"The table's pixel is now {size:g} nm. Its positions keep their {kept}."
                 self._session.say(f"{words} {self._suit_scale(scatter)}".strip())
                 if self._is_of_the_movie:
@@ -86,3 +91,10 @@ class PixelSizeController:
         if scatter.image not in scatter.viewer.layers:
             return ""
         return calibrate(scatter.viewer, scatter.image, pixel_size_of(scatter.result.version.base))
+
+
+def _shares_pixels(one: Scatter, other: Scatter) -> bool:
+    """Whether they are channels of one movie, or one has been aligned to the other."""
+    steps = [s for t in (one, other) for s in t.result.version.base.attrs.get("history", [])]
+    is_aligned = any(step.get("step") == "align" for step in steps)
+    return is_aligned or (one in other.family and one.image is other.image)

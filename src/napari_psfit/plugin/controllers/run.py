@@ -159,7 +159,7 @@ class RunController:
         from napari_psfit.pipeline.job import doubts_of_table
 
         session, version = self._session, drawn.result.version
-        doubts = in_labels(" ".join(doubts_of_table(version.base)))
+        doubts = " ".join(map(in_labels, doubts_of_table(version.base)))
         try:
             if is_open(session.viewer):
                 picture = self._picture or self._open_picture(run)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from psygnal import Signal
 
+from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.background import Debounced, Latest
 from napari_psfit.plugin.layers.adding import add_scatter
@@ -21,7 +22,6 @@ from napari_psfit.plugin.layers.scatter import Scatter, scatter_of
 from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models.draft import Draft
 from napari_psfit.plugin.models.markers import Drawn, Style, choose, default_style
-from napari_psfit.plugin.models.measuring import Measurements
 from napari_psfit.plugin.models.run import Origin, Source, Surveys
 from napari_psfit.plugin.models.wording import in_labels
 from napari_psfit.plugin.points import watch
@@ -36,7 +36,7 @@ RUN_CAP = 40_000
 def explain(error: Exception) -> str:
     """One sentence for the user. The traceback of an error that is no fault of theirs is logged."""
     if isinstance(error, PsfitError | OSError):
-        return in_labels(str(error))
+        return in_labels(error)
     if isinstance(error, MemoryError):
         return "Out of memory: close other layers, or work on fewer frames."
     logging.getLogger("napari_psfit").error("Unexpected error", exc_info=error)
@@ -56,9 +56,8 @@ class Session:
         self.viewer = viewer
         self.draft, self.surveys, self.runs = Draft(), Surveys(), Runs(viewer)
         self.progress = Progress()  # of `task`
-        self.measurements = Measurements()
         self.timers: list[Debounced] = []  # that `busy` waits for
-        self._news = ""
+        self.news = ""
         self.movie: Any | None = None
         self.scatter: Scatter | None = None
         self.task = ""  # the slow step under way, if any
@@ -166,6 +165,26 @@ class Session:
         tables = reversed(self.scatters())
         return [one for one in tables if one.layer.visible or (one.picture and one.picture.visible)]
 
+    def channels(self) -> list[Scatter]:
+        """The tables that a step acts on: the chosen one, and those that are shown with it."""
+        shown = self.shown()
+        if self.scatter not in shown:
+            return [self.scatter] if self.scatter else []
+        family = [one for one in self.scatter.family if one in shown] if self.scatter else []
+        return family if len(family) == len(shown) else shown
+
+    def set_filter(self, name: str, limits: Limits) -> None:
+        for scatter in self.channels():
+            result = scatter.current()
+            if name in result.quantities or name in result.filters:
+                filters = {**result.filters, name: limits}
+                active = {key: ends for key, ends in filters.items() if ends != NO_LIMITS}
+                scatter.set_result(replace(result, filters=active))
+
+    def clear_filters(self) -> None:
+        for scatter in self.channels():
+            scatter.set_result(replace(scatter.current(), filters={}))
+
     def reveal(self, scatter: Scatter) -> None:
         """Show a table above every movie, of which one that was opened later would cover it."""
         scatter.set_visible(True)
@@ -190,12 +209,12 @@ class Session:
         return (Path(source).parent if isinstance(source, str) else Path()) / stem
 
     def say(self, words: str) -> None:
-        self._news = words
+        self.news = words
         self.said.emit(words, False)
 
     def fail(self, error: Exception) -> None:
-        self._news = explain(error)
-        self.said.emit(self._news, True)
+        self.news = explain(error)
+        self.said.emit(self.news, True)
 
     def guarded(self, action: Callable[[], None]) -> Callable[..., None]:
         """`action` as a slot that reports its errors on the line for news."""
@@ -232,7 +251,7 @@ class Session:
                 self.guarded(lambda: done(outcome))()
                 if progress.notes:
                     notes = map(in_labels, dict.fromkeys(progress.notes))
-                    self.said.emit(" ".join([self._news, *notes]).strip(), True)
+                    self.said.emit(" ".join([self.news, *notes]).strip(), True)
 
         def watched() -> T:
             with watching(progress):

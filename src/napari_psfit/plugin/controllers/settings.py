@@ -122,8 +122,8 @@ class SettingsController:
             of_beads = _hints({"pixel_size_nm": size} if size else {}, "calibration")
             self._show_hints({**of_beads, **_hints(estimated, "estimated"), **in_file})
             self._show_threshold()
-            self._page.notes.say(in_labels("\n\n".join(survey.notes)))
-            self._page.doubts.say(in_labels(" ".join(survey.doubts)), is_error=True)
+            self._page.notes.say("\n\n".join(map(in_labels, survey.notes)))
+            self._page.doubts.say(" ".join(map(in_labels, survey.doubts)), is_error=True)
             self._page.notes_fold.setVisible(bool(survey.notes))
 
     def _show_hints(self, hints: dict[str, str]) -> None:

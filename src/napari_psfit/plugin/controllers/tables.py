@@ -101,8 +101,7 @@ class TablesController:
             self._session.work("Saving", write, self._session.say, writes=True)
 
     def _copy_script(self, scatter: Scatter) -> None:
-        result = scatter.current()
-        QApplication.clipboard().setText(result.script() + self._session.measurements.code(result))
+        QApplication.clipboard().setText(scatter.current().script())
         self._session.say("Copied. Paste it into napari's console: it leaves the table in locs.")
 
 

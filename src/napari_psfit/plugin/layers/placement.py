@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from itertools import product
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -158,16 +159,27 @@ def movies_in(viewer: Any) -> list[Any]:
     return [image for image in images if HELPER not in image.metadata]
 
 
+def path_of(image: Any) -> str | None:
+    path = image.metadata.get("psfit", {}).get("path") or image.source.path
+    return None if path is None else str(path)
+
+
+def resemblance(table: pd.DataFrame, image: Any) -> tuple[bool, ...]:
+    """How much speaks for `image` being the movie of `table`, which may have been moved since."""
+    path, source = path_of(image), table.attrs.get("source")
+    same_name = (
+        bool(path and source) and Path(path or "").name == PureWindowsPath(source or "").name
+    )
+    same_shape = list(image.level_shapes[0]) == table.attrs.get("movie_shape")
+    return same_name and path == source, same_name, same_shape, _fits(table, image)
+
+
 def find_image(table: pd.DataFrame, viewer: Any) -> Any | None:
     """The image that `table` most likely came from."""
-
-    def likeness(image: Any) -> tuple[bool, ...]:
-        path = image.metadata.get("psfit", {}).get("path") or image.source.path
-        same_file = path is not None and str(path) == table.attrs.get("source")
-        same_shape = list(image.level_shapes[0]) == table.attrs.get("movie_shape")
-        return same_file, same_shape, _fits(table, image), image in viewer.layers.selection
-
-    return max(movies_in(viewer), key=likeness, default=None)
+    selected = viewer.layers.selection
+    return max(
+        movies_in(viewer), key=lambda one: (*resemblance(table, one), one in selected), default=None
+    )
 
 
 def to_data(viewer: Any, layer: Any, position: Any) -> Floats:

@@ -18,7 +18,13 @@ from napari_psfit.plugin.layers.depth import Depth
 from napari_psfit.plugin.layers.paint import DRAWN, layer_keywords
 from napari_psfit.plugin.layers.paintwork import Paintwork, Shown
 from napari_psfit.plugin.layers.picture import PictureLayer
-from napari_psfit.plugin.layers.placement import Placement, movies_in, place_table, visible_region
+from napari_psfit.plugin.layers.placement import (
+    Placement,
+    movies_in,
+    place_table,
+    resemblance,
+    visible_region,
+)
 from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models import markers
 from napari_psfit.plugin.models.markers import Drawn, Style
@@ -368,12 +374,20 @@ class Scatter:
 
     def _on_inserted(self, event: Any) -> None:
         """A table that was opened before its movie moves onto it."""
-        if self.image is None and event.value in movies_in(self.viewer):
+        if event.value in movies_in(self.viewer) and self._suits_better(event.value):
             self.image = event.value
             self._connections.add(self._place, *follow.transform_events(self.image))
             self._place()
             if self.picture is not None and not self.picture.is_closed:
                 self.picture.lie_on(self.image)
+
+    def _suits_better(self, movie: Any) -> bool:
+        if self.image is None:
+            return True
+        table = self.result.version.base
+        ours, theirs = (resemblance(table, one)[:2] for one in (self.image, movie))
+        is_gone = self.image not in self.viewer.layers
+        return any(theirs) and (is_gone or (theirs > ours and self.result.version.job is None))
 
     def _on_removed(self, event: Any) -> None:
         if event.value is self.layer:

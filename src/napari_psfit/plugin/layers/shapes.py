@@ -20,6 +20,9 @@ from napari_psfit.plugin.layers.placement import (
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.quantities import Floats
 
+SEARCH = "psfit_search"
+"""In a layer's metadata: what Find similar was given there, and what it found."""
+
 _EDGE = 1.5  # screen pixels
 
 

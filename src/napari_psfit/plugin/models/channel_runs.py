@@ -14,9 +14,12 @@ from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.read import as_channel_calibration, read_calibration
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError
+from napari_psfit.pipeline.recipe import Recipe
+from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.models import script
+from napari_psfit.plugin.models.acting import applied
 from napari_psfit.plugin.models.draft import Draft, changed_keywords
-from napari_psfit.plugin.models.result import Version
+from napari_psfit.plugin.models.result import Action, Version
 from napari_psfit.plugin.models.run import Origin, Run, Source, Surveys
 from napari_psfit.progress import Progress, watching
 from napari_psfit.settings import Settings
@@ -33,13 +36,15 @@ def channels_in(source: Source) -> list[Source]:
 def each_alone(sources: Sequence[Source], draft: Draft, calibration: str) -> list[Run]:
     """A run for each channel. With a `calibration`, all end up in the first one's pixels."""
     if calibration and _is_split(calibration, len(sources)):
-        return [ChannelRun(sources[0], draft.settings(), sources[0], None, calibration)]
+        return [ChannelRun(sources[0], draft.settings(), None, None, calibration)]
     if len(sources) < 2:
         raise PsfitError("There is only one channel: choose the others' movies under Channels.")
-    return [
-        ChannelRun(source, draft.settings_of(source.layer), sources[0], k, calibration * (k > 0))
-        for k, source in enumerate(sources)
+    first = ChannelRun(sources[0], draft.settings_of(sources[0].layer), None, 0, "")
+    others = [
+        ChannelRun(source, draft.settings_of(source.layer), first, k, calibration)
+        for k, source in enumerate(sources[1:], 1)
     ]
+    return [first, *others]
 
 
 def _is_split(path: str, movies: int) -> bool:
@@ -64,12 +69,12 @@ class ChannelRun(Run):
         self,
         source: Source,
         settings: Settings,
-        first: Source,
+        first: Run | None,
         channel: int | None,
         calibration: str,
     ) -> None:
         super().__init__(source, settings)
-        self.channel, self._first, self._calibration = channel, first, calibration
+        self.channel, self._first, self._calibration = channel, first or self, calibration
         if channel != 0:
             self.remark = (
                 f", aligned by {Path(calibration).name}" if calibration else ", not aligned"
@@ -77,7 +82,7 @@ class ChannelRun(Run):
 
     @property
     def origin(self) -> Origin:
-        return replace(super().origin, onto=self._first.layer if self._calibration else None)
+        return replace(super().origin, onto=self._first.source.layer if self._calibration else None)
 
     def field(self) -> pd.DataFrame:
         return self._aligned(pd.DataFrame({"y": [], "x": []}))
@@ -89,14 +94,22 @@ class ChannelRun(Run):
         version = super().version(chunks)
         if not self._calibration:
             return version
-        return version.processed("aligning", "align", self._calibration, channel=self.channel)
+        return applied(Action(Step("align", self._alignment())), [version])[0][0]
+
+    def _alignment(self) -> dict[str, Any]:
+        first = None if self._first is self else self._first.job
+        return {
+            "reference": str(Path(self._calibration).absolute()),
+            "channel": self.channel,
+            "pixel_size_nm": first and first.survey.camera.pixel_size_nm,
+        }
 
     def _aligned(self, rows: pd.DataFrame) -> pd.DataFrame:
         rows.attrs = super().field().attrs
         if not self._calibration:
             return rows
         with watching(Progress(notes=[])):  # its warnings come once, with the finished table
-            return psfit.align(rows, self._calibration, channel=self.channel)
+            return psfit.align(rows, **self._alignment())
 
 
 class JointRun(Run):
@@ -138,6 +151,14 @@ class JointRun(Run):
 
     def _first_job(self, surveys: Surveys) -> Any:
         return self._job(self.settings, None)
+
+    def _recipe(self) -> Recipe:
+        cameras = self._cameras[:1] if self._is_alike else self._cameras
+        return Recipe(
+            settings=tuple(replace(self.settings, camera=camera) for camera in cameras),
+            index=self.source.index if self._has_many_layers else dict(self._index),
+            calibration=str(Path(self._calibration).absolute()),
+        )
 
     def _kind(self) -> Any:
         from napari_psfit.pipeline.channel_job import ChannelJob

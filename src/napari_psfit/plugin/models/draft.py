@@ -13,7 +13,7 @@ from psygnal import Signal
 
 from napari_psfit.camera import Camera
 from napari_psfit.declaring import Setting
-from napari_psfit.errors import PsfitError
+from napari_psfit.errors import Keyword, PsfitError, worded
 from napari_psfit.settings import (
     ALL_SETTINGS,
     CAMERA_SETTINGS,
@@ -44,15 +44,22 @@ def parse_number(name: str, text: str) -> Any:
         return None
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", number):
         raise PsfitError(
-            f"{name} may be read in two ways: write {number.replace(',', '')} or "
-            f"{number.replace(',', '.')}, not {text!r}."
+            worded(
+                "{} may be read in two ways: write {} or {}, not {}.",
+                Keyword(name),
+                number.replace(",", ""),
+                number.replace(",", "."),
+                repr(text),
+            )
         )
     for kind in (int, float):
         try:
             return kind(number.replace(",", "."))
         except ValueError:
             continue
-    raise PsfitError(f"{name} must be a number such as 1.5, or blank, not {text!r}.")
+    raise PsfitError(
+        worded("{} must be a number such as 1.5, or blank, not {}.", Keyword(name), repr(text))
+    )
 
 
 def to_camera(values: Mapping[str, Any]) -> Camera:
@@ -126,6 +133,9 @@ class Draft:
         """For another channel's `movie`: what was typed for it, but the same frames."""
         frames = {name: self._own[name] for name in _ENDS}
         return to_settings(self._shared | self._by_movie.get(movie, self._blank) | frames)
+
+    def values_of(self, movie: Any) -> dict[str, Any]:
+        return self._shared | self._by_movie.get(movie, self._blank)
 
     def camera_of(self, movie: Any) -> Camera:
         return to_camera(self._by_movie.get(movie, self._blank))

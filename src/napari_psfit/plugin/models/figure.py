@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.colours import ColourScale
+from napari_psfit.analysis.filtering import Limits
 from napari_psfit.analysis.legend import write_png
 from napari_psfit.analysis.picture import (
     PICTURE_SUFFIXES,
@@ -25,7 +26,7 @@ from napari_psfit.analysis.plots import check_suffix
 from napari_psfit.atomic import atomic_path
 from napari_psfit.plugin.models.guesses import true_pixel_size
 from napari_psfit.plugin.models.markers import Region
-from napari_psfit.plugin.models.quantities import Floats, Limits
+from napari_psfit.plugin.models.quantities import Floats
 from napari_psfit.plugin.models.result import Result
 
 

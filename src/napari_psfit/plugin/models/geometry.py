@@ -6,22 +6,21 @@ from dataclasses import replace
 
 import napari_psfit as psfit
 from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.guesses import true_pixel_size, was_read_in_nm
-from napari_psfit.plugin.models.quantities import IN_PIXELS, Floats
-from napari_psfit.plugin.models.result import Version
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, record_step
-
-PIXEL_STEP = "the pixel size"
+from napari_psfit.plugin.models.quantities import Floats
+from napari_psfit.plugin.models.result import MOVE, PIXEL_SIZE, Action, Version
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, IN_PIXELS, pixel_size_of, record_step
 
 
-def with_pixel_size(version: Version, size: float) -> Version:
+def with_pixel_size(version: Version, action: Action) -> Version:
     """Keeps what was measured: the pixels, or the nanometres of a file that was in those."""
-    size = check_number("pixel_size_nm", size, 0, above=True)
-    if version.step == PIXEL_STEP and version.previous is not None:
+    size = check_number("pixel_size_nm", action.step.options["pixel_size_nm"], 0, above=True)
+    if version.action and version.action.step.name == PIXEL_SIZE and version.previous:
         version = version.previous  # a correction of the correction
     if _mixes_units(version):
-        return _read_again(version, size)
+        return _read_again(version, size, action)
     source, lines = version.table.reset_index(drop=True), []
     table, before = source.copy(deep=False), pixel_size_of(source)
     ratio = before / size if before and was_read_in_nm(source.attrs) else 1.0
@@ -33,19 +32,17 @@ def with_pixel_size(version: Version, size: float) -> Version:
     details = {"before_nm": before, "pixel_size_nm": size}
     record_step(table, source, "pixel_size", **details).attrs["pixel_size_nm"] = size
     lines += [f'locs.attrs["pixel_size_nm"] = {size!r}', script.note_code("pixel_size", details)]
-    after = version.followed_by(PIXEL_STEP, table, lines)
+    after = version.followed_by(action, table, lines)
     return replace(after, pixel_scale=version.pixel_scale * ratio)
 
 
 def _mixes_units(version: Version) -> bool:
     """Whether the reader had to assume a pixel size for a file whose positions are in pixels."""
-    while version.previous is not None:
-        version = version.previous
-    table = version.base
+    table = version.chain[0].base
     return pixel_size_of(table) is not None and true_pixel_size(table.attrs) is None
 
 
-def _read_again(version: Version, size: float) -> Version:
+def _read_again(version: Version, size: float, action: Action) -> Version:
     """Only the reader knows which columns it converted."""
     *_, last = version.base.attrs["history"]
     if version.previous is not None or last["step"] != "read":
@@ -55,10 +52,10 @@ def _read_again(version: Version, size: float) -> Version:
         )
     table = psfit.read_localizations(last["path"], pixel_size_nm=size)
     line = script.call("read_localizations", [repr(last["path"])], {"pixel_size_nm": size})
-    return replace(version, base=table, code=(line,), step=PIXEL_STEP, previous=version)
+    return replace(version, base=table, code=(line,), action=action, previous=version, reports=[])
 
 
-def moved(version: Version, matrix: Floats) -> Version:
+def moved(version: Version, matrix: Floats, action: Action | None = None) -> Version:
     """`version` after the rigid motion `matrix`, on (z, y, x, 1) in pixels."""
     source = version.table.reset_index(drop=True)
     y, x = source["y"].astype(float), source["x"].astype(float)
@@ -72,4 +69,5 @@ def moved(version: Version, matrix: Floats) -> Version:
         table["z_nm"], details["z_nm"] = source["z_nm"] + lift, lift
         lines.append(f'locs["z_nm"] = locs["z_nm"] + {lift!r}')
     record_step(table, source, "move", **details)
-    return version.followed_by("the move", table, [*lines, script.note_code("move", details)])
+    action = action or Action(Step(MOVE, {"matrix": matrix.tolist()}))
+    return version.followed_by(action, table, [*lines, script.note_code("move", details)])

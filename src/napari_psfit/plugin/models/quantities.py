@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,36 +10,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.colours import LABELS
+from napari_psfit.analysis.filtering import MEANS, Limits, Quantity
 from napari_psfit.plugin.models.guesses import true_pixel_size
-from napari_psfit.plugin.models.script import literal
-from napari_psfit.table import LENGTHS
+from napari_psfit.table import IN_PIXELS
 
 Floats = NDArray[np.float64]
-Limits = tuple[float, float]
 
-NO_LIMITS = (-math.inf, math.inf)
 FILTERS = ("uncertainty", "photons", "width", "chi-square", "z", "neighbours")
 """Those that the Filter tab shows unasked."""
 
-IN_PIXELS = (*LENGTHS, "y_drift", "x_drift")
-_NAMED = {
-    "frame": ("frame",),
-    "uncertainty": ("x_err", "y_err"),
-    "photons": ("photons",),
-    "width": ("sigma_x", "sigma_y"),
-    "chi-square": ("chi2",),
-    "z": ("z_nm",),
-}
+_NAMED = {"frame": ("frame",), "photons": ("photons",), **MEANS}
+_NAMED |= {"chi-square": ("chi2",), "z": ("z_nm",)}
 _SAMPLE_ROWS = 100_000
 
 
-@dataclass(frozen=True)
-class Quantity:
-    """`factor` times a column, or times the root mean square of two."""
-
-    name: str
-    columns: tuple[Any, ...]
-    factor: float = 1.0
+@dataclass(frozen=True, kw_only=True)
+class NamedQuantity(Quantity):
+    name: str  # in the widget
+    keyword: str  # in `filter_rows`
     unit: str = ""
 
     @property
@@ -51,45 +38,24 @@ class Quantity:
     def is_label(self) -> bool:
         return self.name.casefold() in LABELS
 
-    def values(self, table: pd.DataFrame) -> Floats:
-        first, *second = (table[name].to_numpy(float, na_value=np.nan) for name in self.columns)
-        with np.errstate(over="ignore"):
-            values = ((first**2 + second[0] ** 2) / 2) ** 0.5 if second else first
-            return np.asarray(values if self.factor == 1 else self.factor * values)
-
     def sample(self, table: pd.DataFrame) -> Floats:
         """The finite values of enough evenly spaced rows to show their distribution."""
         values = self.values(table.iloc[:: 1 + len(table) // _SAMPLE_ROWS])
         return values[np.isfinite(values)]
 
-    def condition(self, limits: Limits) -> str:
-        """`limits` in the words of a pandas query, for the table's history."""
-        low, high = map(float, limits)
-        names = [name if str(name).isidentifier() else f"`{name}`" for name in self.columns]
-        above = f"{low!r} <= " if math.isfinite(low) else ""
-        below = f" <= {high!r}" if math.isfinite(high) else ""
-        return f"{above}{self._formula(names)}{below}"
 
-    def code(self, limits: Limits) -> str:
-        """Source for whether each row of `locs` has `values` within `limits`."""
-        columns = [f"locs[{literal(name)}].astype(float)" for name in self.columns]
-        return f"({self._formula(columns)}).between({', '.join(map(literal, limits))})"
-
-    def _formula(self, terms: list[str]) -> str:
-        formula = f"(({terms[0]}**2 + {terms[1]}**2) / 2)**0.5" if terms[1:] else terms[0]
-        return formula if self.factor == 1 else f"{self.factor!r} * {formula}"
-
-
-def quantities_of(table: pd.DataFrame) -> dict[str, Quantity]:
+def quantities_of(table: pd.DataFrame) -> dict[str, NamedQuantity]:
     """The quantities that the columns of `table` allow, lengths in nm if it has a pixel size."""
-    found: dict[str, Quantity] = {}
+    found: dict[str, NamedQuantity] = {}
     numeric, size = _numeric_columns(table), true_pixel_size(table.attrs)
 
     def add(name: str, columns: tuple[Any, ...]) -> None:
-        factor, unit = 1.0, "nm" if name == "z" else ""
-        if columns[0] in IN_PIXELS:
-            factor, unit = (1.0, "px") if size is None else (size, "nm")
-        found[name] = Quantity(name, columns, factor, unit)
+        keyword = name if name in MEANS and columns[1:] else str(columns[0])
+        factor, unit = 1.0, "px" if columns[0] in IN_PIXELS else "nm" * (name == "z")
+        if unit == "px" and size is not None and f"{keyword}_nm" not in table:
+            keyword, factor, unit = f"{keyword}_nm", size, "nm"
+        if not columns[1:] or keyword not in table:  # or the keyword would mean that column
+            found[name] = NamedQuantity(columns, factor, name=name, keyword=keyword, unit=unit)
 
     for name, wanted in _NAMED.items():
         if columns := tuple(column for column in wanted if column in numeric):
@@ -105,7 +71,7 @@ def quantities_of(table: pd.DataFrame) -> dict[str, Quantity]:
 def standard_errors(table: pd.DataFrame) -> Floats | None:
     """Each row's lateral standard error in pixels: the root mean square of x's and y's."""
     columns = tuple(name for name in _NAMED["uncertainty"] if name in _numeric_columns(table))
-    return Quantity("uncertainty", columns).values(table) if columns else None
+    return Quantity(columns).values(table) if columns else None
 
 
 def usual_range(values: Floats) -> Limits:

@@ -6,32 +6,62 @@ on millions of rows is a cached property, which the widget asks for in the backg
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-import napari_psfit
+import napari_psfit as psfit
 from napari_psfit.analysis.colours import ColourScale
+from napari_psfit.analysis.filtering import Limits, checked_limits
+from napari_psfit.analysis.operation import plain
 from napari_psfit.errors import PsfitError
+from napari_psfit.pipeline.steps import SPLIT, Step, describe_step
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.edits import Edit
-from napari_psfit.plugin.models.quantities import (
-    IN_PIXELS,
-    Floats,
-    Limits,
-    Quantity,
-    quantities_of,
-    usual_range,
-)
-from napari_psfit.table import record_step
+from napari_psfit.plugin.models.quantities import Floats, NamedQuantity, quantities_of, usual_range
+from napari_psfit.table import IN_PIXELS, record_step
 
-_RENUMBER = "locs = locs.reset_index(drop=True)"
 DRAWN_COLUMNS = ("frame", "y", "x", "y_err", "x_err", "z_nm")
+EDIT, MOVE, PIXEL_SIZE = "edit", "move", "pixel_size"
+
+_NO_OPERATIONS = {EDIT: "Points edited by hand", MOVE: "Moved by hand", PIXEL_SIZE: "Pixel size"}
+_RENUMBER = "locs = locs.reset_index(drop=True)"
+_serials = count()
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """One thing that the user did, which the tables that it was done to share."""
+
+    step: Step
+    tables: int = 1
+    serial: int = field(default_factory=lambda: next(_serials))
+
+    @property
+    def is_operation(self) -> bool:
+        return self.step.name not in (*_NO_OPERATIONS, SPLIT)
+
+    @property
+    def label(self) -> str:
+        if (words := _NO_OPERATIONS.get(self.step.name)) is None:
+            return describe_step(self.step)
+        size = self.step.options.get("pixel_size_nm")
+        return words if size is None else f"{words}: {size:g} nm"
+
+
+class Report(NamedTuple):
+    """A measurement. It changes no table, and its source holds only for the rows of `query`."""
+
+    action: Action
+    place: int
+    query: str = ""
+    lines: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +70,26 @@ class Version:
 
     base: pd.DataFrame
     code: tuple[str, ...] = ()  # leaves `base` in the variable locs; empty if unknown
-    step: str = ""  # what made it, as the Undo button names it
+    action: Action | None = None  # that made it from `previous`
+    place: int = 0  # among the tables of that action
     edit: Edit | None = None
     previous: Version | None = None
     job: Any = None  # the pipeline's Job, for a table that was fitted here
+    run: Any = None  # and the Recipe that localizes other movies in the same way
     layers: tuple[Any, ...] = ()  # those that `code` calls movie, or movies
     pixel_scale: float = 1.0  # its pixels in one of the first version's
+    reports: list[Report] = field(default_factory=list)  # the one part that grows
 
     @cached_property
     def table(self) -> pd.DataFrame:
         if self.edit is None:
             return self.base
-        return record_step(self.edit.apply(self.base), self.base, "edit", **self.edit.summary())
+        return record_step(self.edit.apply(self.base), self.base, EDIT, **self.edit.summary())
+
+    @property
+    def chain(self) -> list[Version]:
+        """From the first version to this one."""
+        return [self] if self.previous is None else [*self.previous.chain, self]
 
     @property
     def next_label(self) -> int:
@@ -59,44 +97,31 @@ class Version:
         highest = -1 if self.edit is None else int(self.edit.rows.index.to_numpy().max(initial=-1))
         return max(highest + 1, len(self.base))
 
-    def edited(self, edit: Edit) -> Version:
+    def edited(self, edit: Edit, action: Action | None = None) -> Version:
         """This version after `edit`. Edits in a row are joined, so that they hold one copy."""
-        if self.edit is None:
-            return replace(self, step="edits", edit=edit, previous=self)
-        return replace(self, edit=self.edit.then(edit))
+        if self.edit is not None:
+            return replace(self, edit=self.edit.then(edit))
+        action = action or Action(Step(EDIT))
+        return replace(self, action=action, place=0, edit=edit, previous=self, reports=[])
 
-    def processed(self, step: str, function: str, *arguments: Any, **keywords: Any) -> Version:
-        """This version after the public `function`, which takes a table and returns one."""
-        table = self.table.reset_index(drop=True)
-        made = getattr(napari_psfit, function)(table, *arguments, **keywords)
-        line = script.call(function, ["locs", *map(script.literal, arguments)], keywords)
-        return self.followed_by(step, made, [line])
-
-    def with_help_of(
-        self,
-        other: Result,
-        step: str,
-        function: Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame],
-        line: str,
+    def followed_by(
+        self, action: Action, table: pd.DataFrame, lines: list[str] | None, place: int = 0
     ) -> Version:
-        """This version after ``function(its table, the other's)``.
-
-        In the source `line` that does the same, they are ``{own}`` and ``locs``.
-        """
-        made = function(self.table.reset_index(drop=True), other.table())
-        if not other.version.code:  # so the script of this table is unknown from here on
-            return replace(self.followed_by(step, made, []), code=())
-        own = f"own_{len(other.lines())}"  # which the other's lines cannot use
-        return self.followed_by(step, made, [f"{own} = locs", *other.lines(), line.format(own=own)])
-
-    def followed_by(self, step: str, table: pd.DataFrame, lines: list[str]) -> Version:
         """The version that holds `table`, which the source `lines` make from this one's."""
-        code = [*self.lines(), *lines]
+        code = [*self.lines(), *(lines or ())]
         if not table.index.equals(pd.RangeIndex(len(table))):
             code.append(_RENUMBER)
-        base = table.reset_index(drop=True)
-        known = tuple(code) if self.code else ()  # or it would work on whatever is called locs
-        return replace(self, base=base, code=known, step=step, edit=None, previous=self)
+        is_known = self.code and lines is not None  # or it would work on whatever is called locs
+        return replace(
+            self,
+            base=table.reset_index(drop=True),
+            code=tuple(code) if is_known else (),
+            action=action,
+            place=place,
+            edit=None,
+            previous=self,
+            reports=[],
+        )
 
     def lines(self) -> list[str]:
         edits = [] if self.edit is None else [*script.edit_code(self.edit), _RENUMBER]
@@ -111,7 +136,7 @@ class Result:
     filters: Mapping[str, Limits] = field(default_factory=dict)
 
     @cached_property
-    def quantities(self) -> dict[str, Quantity]:
+    def quantities(self) -> dict[str, NamedQuantity]:
         return quantities_of(self.version.base)
 
     def range_of(self, name: str) -> Limits:
@@ -136,12 +161,25 @@ class Result:
         return Result(version, filters)
 
     @property
+    def limits(self) -> dict[str, Any]:
+        """The filters as keywords of `filter_rows`."""
+        return {quantity.keyword: tuple(plain(limits)) for quantity, limits in self._active}
+
+    def with_limits(self, limits: Mapping[str, Any]) -> Result:
+        """Through those filters too that the keywords of `filter_rows` stand for."""
+        names = {quantity.keyword: name for name, quantity in self.quantities.items()}
+        if unknown := limits.keys() - names.keys():
+            raise PsfitError(f"There is no filter on {min(unknown)!r}: use {', '.join(names)}.")
+        more = {names[key]: checked_limits(key, ends) for key, ends in limits.items()}
+        return Result(self.version, {**self.filters, **more})
+
+    @property
     def query(self) -> str:
         """The filters as one pandas query, empty if there are none."""
         return " and ".join(quantity.condition(limits) for quantity, limits in self._active)
 
     @property
-    def _active(self) -> list[tuple[Quantity, Limits]]:
+    def _active(self) -> list[tuple[NamedQuantity, Limits]]:
         known = self.quantities
         return [(known[name], limits) for name, limits in self.filters.items() if name in known]
 
@@ -172,8 +210,7 @@ class Result:
         source = self.version.table
         if not self.query:
             return source.reset_index(drop=True)
-        table = source.take(self.kept).reset_index(drop=True)
-        return record_step(table, source, "filter", query=self.query)
+        return psfit.filter_rows(source, **self.limits).reset_index(drop=True)
 
     def script(self) -> str:
         if not self.version.code:
@@ -181,7 +218,9 @@ class Result:
                 "This table was made outside the widget, so its script is unknown: "
                 "save the table, open the file, and go on from there."
             )
-        return "\n".join(["import napari_psfit as psfit", "", *self.lines(), ""])
+        return "\n".join(
+            ["import napari_psfit as psfit", "", *self.lines(), *self._report_lines(), ""]
+        )
 
     def lines(self) -> list[str]:
         lines = []
@@ -191,14 +230,19 @@ class Result:
             )
         return [*lines, *self.version.lines(), *self._filter_lines()]
 
-    def filtered(self) -> Version:
-        """The version without the rows that the filters hide."""
-        if not self.query:
-            return self.version
-        return self.version.followed_by("filtering", self.table(), self._filter_lines())
-
     def _filter_lines(self) -> list[str]:
-        if not self.query:
-            return []
-        lines = [f"locs = locs[{quantity.code(limits)}]" for quantity, limits in self._active]
-        return [*lines, _RENUMBER, script.note_code("filter", {"query": self.query})]
+        return [script.call("filter_rows", ["locs"], self.limits), _RENUMBER] if self.query else []
+
+    def _report_lines(self) -> list[str]:
+        lines = [
+            line for one in self.version.reports if one.query == self.query for line in one.lines
+        ]
+        done = {
+            v.action.step.operation
+            for v in self.version.chain
+            if v.action and v.action.is_operation
+        }
+        extras = (extra for one in done for extra in one.extras)
+        return lines + [
+            f"{e.name} = {e.script}" for e in extras if e.script and e.needs in self.version.base
+        ]

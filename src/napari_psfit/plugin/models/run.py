@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.io.movies import Movie, Stack
+from napari_psfit.pipeline.recipe import Recipe
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.draft import changed_keywords
 from napari_psfit.plugin.models.result import DRAWN_COLUMNS, Version
@@ -154,7 +155,10 @@ class Run:
         if (stop := chunks[-1].frames.stop) < job.frames.stop:
             job = self._job(replace(self.settings, frames=(job.frames.start, stop)), job.survey)
         code, layers = self._code(job.settings)
-        return Version(job.table(chunks), (code,), job=job, layers=layers)
+        return Version(job.table(chunks), (code,), job=job, run=self._recipe(), layers=layers)
+
+    def _recipe(self) -> Recipe:
+        return Recipe(settings=(self.settings,), index=self.source.index)
 
     def _first_job(self, surveys: Surveys) -> Any:
         return surveys.job(self.source, self.settings)

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,10 @@ def call(
     function: str, arguments: Sequence[str], keywords: Mapping[str, Any], into: str = "locs"
 ) -> str:
     """``locs = psfit.function(...)``, where `arguments` are source and `keywords` are values."""
-    parts = [*arguments, *(f"{k}={literal(v)}" for k, v in keywords.items() if v is not None)]
+    given = {name: value for name, value in keywords.items() if value is not None}
+    parts = [*arguments, *(f"{name}={literal(value)}" for name, value in given.items())]
+    if not all(name.isascii() and name.isidentifier() and not iskeyword(name) for name in given):
+        parts = [*arguments, f"**{literal(given)}"]  # the names of the user's columns
     line = f"{into} = psfit.{function}({', '.join(parts)})"
     if len(line) <= _LINE:
         return line

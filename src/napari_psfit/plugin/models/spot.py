@@ -2,59 +2,65 @@
 
 from __future__ import annotations
 
+from pathlib import Path, PureWindowsPath
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies import as_movie
+from napari_psfit.io.settings_file import settings_from
 from napari_psfit.plugin.models.result import Version
-from napari_psfit.settings import IN_MEMORY, RUN_SETTINGS, Settings
 
 _SAME_MOLECULE = 1.0  # pixels
+_jobs: WeakKeyDictionary[Version, Any] = WeakKeyDictionary()
 
 
 def view_of(version: Version, label: int, image: Any | None) -> tuple[Any, Any, Any]:
     """The photons, the model and the residual around the row with this index label."""
     from napari_psfit.pipeline.spot_view import unlinked, view_spot
 
-    job = version.job or _job_of(version, image)
+    first = version.chain[0]
+    job = version.job or _jobs.get(first) or _jobs.setdefault(first, _job_of(first, image))
     fits, position = original_fit(version, label)
-    if job.settings.link_frames:  # a row then holds the photons of several frames
-        row, job = fits.iloc[position], unlinked(job)
+    has_past = version.job is None and first.base.attrs.get("history")
+    if job.settings.link_frames or has_past:  # so that the rows are not their frame's own fits
+        row, job = fits.iloc[position], unlinked(job) if job.settings.link_frames else job
         _, fits = job.preview(int(row["frame"]))
-        distance = np.hypot(fits["y"] - row["y"], fits["x"] - row["x"]).to_numpy()
+        y, x = (row[axis] + row.get(f"{axis}_drift", 0) for axis in "yx")
+        distance = np.hypot(fits["y"] - y, fits["x"] - x).to_numpy()
+        if any(step.get("step") in ("align", "move") for step in has_past or ()):
+            distance = np.where(np.isclose(fits["photons"], row["photons"], 1e-4), 0, np.inf)
         if not (distance < _SAME_MOLECULE).any():
-            raise PsfitError(
-                "This molecule is too faint in its first frame to be fitted there alone."
-            )
+            raise PsfitError("No fit of this molecule's first frame, on its own, matches it.")
         position = int(distance.argmin())
     return view_spot(job, fits, position)
 
 
-def _job_of(version: Version, image: Any | None) -> Any:
-    """The job of a table that `localize` made outside the widget, if `image` is its movie."""
+def _job_of(first: Version, image: Any | None) -> Any:
+    """The job of a table that was fitted elsewhere or earlier, on `image` or its recorded movie."""
     from napari_psfit.pipeline.job import Job
 
-    while version.previous is not None:
-        version = version.previous
-    attrs = version.base.attrs
-    if (
-        image is not None
-        and "settings" in attrs
-        and not attrs.get("history")
-        and "channels" not in attrs
-    ):
-        movie = as_movie(image, attrs.get("index"))
-        if list(movie.shape) == attrs["movie_shape"]:
-            same = [name for name, setting in RUN_SETTINGS.items() if setting.changes_table]
-            options = {name: attrs["settings"][name] for name in same if name in attrs["settings"]}
-            if options.get("z_calibration") == IN_MEMORY:
-                raise PsfitError("To see pixels and model, give localize the calibration's file.")
-            return Job(movie, Settings(camera=Camera(**attrs["settings"]["camera"]), **options))
-    raise PsfitError("To see pixels and model, open the movie and press Run.")
+    attrs, source = first.base.attrs, first.base.attrs.get("source")
+    if "channels" in attrs and first.run is not None:
+        from napari_psfit.pipeline.samples import joint_job
+
+        movies = [
+            as_movie(one["source"], one["index"]) for one in attrs["channels"] if one["source"]
+        ]
+        if movies:
+            return joint_job(movies, first.run)
+    elif "settings" in attrs and "channels" not in attrs:
+        for given in (image, source if source and Path(source).exists() else None):
+            movie = None if given is None else as_movie(given, attrs.get("index"))
+            if movie is None or len(movie) != attrs["movie_shape"][0]:
+                continue
+            if not (source and movie.path) or movie.path.name == PureWindowsPath(source).name:
+                idle = {"device": None, "threads": None}
+                return Job(movie, settings_from(attrs["settings"] | idle, Path()))
+    raise PsfitError("To see pixels and model, open the movie that PSFIT made this table from.")
 
 
 def original_fit(version: Version, label: int) -> tuple[pd.DataFrame, int]:

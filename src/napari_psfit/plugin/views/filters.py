@@ -12,9 +12,9 @@ from qtpy.QtGui import QColor, QPainter
 from qtpy.QtWidgets import QLabel, QLineEdit, QVBoxLayout, QWidget
 from superqt import QRangeSlider
 
+from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.models.draft import parse_number
-from napari_psfit.plugin.models.quantities import NO_LIMITS, Limits
 from napari_psfit.plugin.views.form import (
     Form,
     Note,

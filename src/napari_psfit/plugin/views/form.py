@@ -158,8 +158,6 @@ class Form(QWidget):
 class Note(QLabel):
     """Wrapped plain text that takes no room when empty."""
 
-    said = Signal(str)
-
     def __init__(self, words: str = "") -> None:
         super().__init__()
         self.setTextFormat(Qt.TextFormat.PlainText)
@@ -176,7 +174,6 @@ class Note(QLabel):
             self.setStyleSheet(style)
         self.setText(words)
         self.setVisible(bool(words))
-        self.said.emit(words)
 
 
 def button(label: str, tooltip: str) -> QPushButton:

@@ -1,20 +1,18 @@
-"""The Measure tab: regions, a profile along a line, and clusters."""
+"""The Measure tab: regions, a profile along a line, and the operations that measure."""
 
 from __future__ import annotations
 
-from napari_psfit.plugin.models.wording import STEP_LABELS
+from napari_psfit.pipeline.steps import operation_of
 from napari_psfit.plugin.views.form import (
     Form,
     Page,
     button,
-    check,
     choice,
     column,
     heading,
-    number,
     row,
-    text,
 )
+from napari_psfit.plugin.views.operations import OptionsForm, panels_of
 
 
 class MeasurePage(Page):
@@ -33,62 +31,28 @@ class MeasurePage(Page):
         self.similar = button(
             "Find similar", "Draw around a few objects, one each. This circles all that look alike."
         )
-        self.save = button("Save…", "The regions, for another day or for `psfit select`.")
-        self.load = button("Load…", "Add saved regions to the layer.")
+        self.save = button("Save…", "The regions, for another day, for a batch or for Picasso.")
+        self.load = button("Load…", "Add saved regions, or Picasso's picks, to the layer.")
         self.keep = button("Keep", "Keep only the rows inside the regions, drawn or not.")
         self.remove = button("Remove", "Remove the rows inside the regions, drawn or not.")
         self.number = button(
-            "Number and measure",
+            "Number",
             "Add the column region, and show each region's count, area, density and spread.",
         )
-        self.line_form = Form(
-            text("width_nm", STEP_LABELS["width_nm"], "The full width that is counted.", "200")
-        )
-        self.profile = button(
-            "Profile",
-            "Peaks, distances and widths along the selected line or the last, with a side view if "
-            "there is z.",
-        )
-        self.cluster_form = _clusters()
-        self.clusters = button(
-            "Find clusters",
-            "DBSCAN of the rows that pass the filters. It adds cluster, and neighbours to filter "
-            "by local density. Merge first: a molecule that blinks often is a cluster too.",
-        )
-        self.cluster_table = button("Show table", "The clusters of the rows that pass the filters.")
+        self.profile = OptionsForm(operation_of("profile"))
+        self.cut = button("Profile", "Along the selected line or the last, of the filtered rows.")
+        self.regions = button("Table", "The numbered regions, of the rows that pass the filters.")
+        self.operations = panels_of("Measure")
         self.controls = column(
             self.form,
             heading("Regions"),
             row(*areas),
             row(self.similar, self.save, self.load),
-            row(self.keep, self.remove, self.number),
+            row(self.keep, self.remove, self.number, self.regions),
             heading("Profile"),
-            self.line_form,
-            row(line, self.profile),
-            heading("Clusters"),
-            self.cluster_form,
-            row(self.clusters, self.cluster_table, stretch=0),
+            self.profile,
+            row(line, self.cut),
+            heading("Analyses"),
+            *self.operations.values(),
         )
         self.arrange([self.controls])
-
-
-def _clusters() -> Form:
-    form = Form(
-        text(
-            "radius_nm",
-            STEP_LABELS["radius_nm"],
-            "Rows within this distance are neighbours: DBSCAN's epsilon.",
-            "from the data",
-        ),
-        number(
-            "min_count",
-            STEP_LABELS["min_count"],
-            "A row with this many within the radius, itself included, is a cluster's core.",
-            10,
-            min=1,
-            max=100_000,
-        ),
-        check("use_z", "In 3D", "Whether the distances between rows include z."),
-    )
-    form.set_values({"use_z": True})
-    return form

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QDialog, QTableView, QVBoxLayout, QWidget
 from napari_psfit.plugin.views.form import Note, button, row
 
 _TEXT = Qt.ItemDataRole.DisplayRole
+_PLACES = "y and x are in pixels. Click a row to go there."
 
 
 class _Model(QAbstractTableModel):
@@ -31,6 +32,8 @@ class _Model(QAbstractTableModel):
         if role != _TEXT:
             return None
         value: Any = self.table.iat[index.row(), index.column()]
+        if not pd.api.types.is_numeric_dtype(self.table.dtypes.iloc[index.column()]):
+            return str(value)
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
     def headerData(self, section: int, orientation: Any, role: Any = _TEXT) -> Any:
@@ -60,7 +63,7 @@ class NumbersWindow(QDialog):
         self.view.resizeColumnsToContents()
         self.view.clicked.connect(lambda at: self.picked.emit(self.model.table.iloc[at.row()]))
         self.save = button("Save the numbers…", "Write this table as CSV.")
-        note = Note(f"{caution} y and x are in pixels. Click a row to go there.".strip())
+        note = Note(f"{caution} {_PLACES if {'y', 'x'} <= set(table) else ''}".strip())
         layout = QVBoxLayout(self)
         layout.addWidget(self.view, 1)
         layout.addWidget(row(note, self.save, stretch=0))

@@ -1,4 +1,4 @@
-"""The Refine tab: drift, merging, resolution, the ways to z, and channels."""
+"""The Refine tab: operations that change a table, the ways to z, and channels."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ from napari_psfit.plugin.views.form import (
     Note,
     Page,
     button,
-    check,
     choice,
     column,
     heading,
-    number,
     row,
     text,
 )
+from napari_psfit.plugin.views.operations import OperationPanel, panels_of
 
 CAMERAS = (1, 2, 3)
 _ALL_ROWS = " It acts on all rows, and the filters stay on top."
@@ -28,32 +27,8 @@ _ALL_ROWS = " It acts on all rows, and the filters stay on top."
 class RefinePage(Page):
     def __init__(self) -> None:
         super().__init__()
-        self.drift_form, self.merge_form = _drift(), _merge()
-        self.drift = button("Correct drift", "Estimate the drift and subtract it." + _ALL_ROWS)
-        self.drift_plot = button("Show plot", "The drift that was subtracted, against the frame.")
-        self.share_drift = button(
-            "Apply to all channels",
-            "Subtract this table's drift from the other tables on the screen. They must be of the "
-            "same frames, and aligned with it.",
-        )
-        self.merge = button("Merge", "Join each molecule's consecutive frames." + _ALL_ROWS)
-        self.resolution = button(
-            "Measure resolution",
-            "Fourier ring correlation and nearest-neighbour precision (NeNA) of the filtered rows. "
-            "NeNA needs the table before merging.",
-        )
-        self.steps = column(
-            heading("Drift"),
-            self.drift_form,
-            row(self.drift, self.drift_plot, stretch=0),
-            self.share_drift,
-            heading("Repeated localizations"),
-            self.merge_form,
-            self.merge,
-            heading("Resolution"),
-            self.resolution,
-        )
-
+        self.operations = panels_of("Refine")
+        self.steps = column(*self.operations.values())
         self.astigmatism_form, self.scan_form, self.ipalm_form = _beads(), _scans(), _ipalm()
         self.psf_form = _beads()
         self.calibrate_psf = button("Calibrate…", "Average the beads into a PSF, and save it.")
@@ -64,10 +39,10 @@ class RefinePage(Page):
         self.calibrate_ipalm = button("Calibrate…", "Fit the three scans, and save the result.")
         self.pick_ipalm = button("Choose calibration…", "An iPALM calibration saved earlier.")
         self.localize_ipalm = button("Localize in 3D", "With the settings of the Localize tab.")
-        self.beads_form, self.align_form = _channel_beads(), _alignment()
+        self.beads_form = _channel_beads()
+        self.operations["align"] = OperationPanel("align", is_open=True)
         self.calibrate_channels = button("Calibrate…", "Pair the beads, and save the map.")
         self.pick_channels = button("Choose calibration…", "A map of channels saved earlier.")
-        self.align = button("Align the table", "Move it into channel 0's pixels." + _ALL_ROWS)
         self.biplane_form = _biplane()
         self.calibrate_biplane = button(
             "Calibrate…", "Measure each PSF and the map, and save them."
@@ -112,49 +87,12 @@ class RefinePage(Page):
                 Fold(
                     "Align colours or rounds",
                     self.beads_form,
-                    self.calibrate_channels,
-                    self.align_form,
-                    row(self.pick_channels, self.align),
+                    row(self.calibrate_channels, self.pick_channels),
+                    self.operations["align"],
                 ),
                 row(self.dyes, self.split_channels),
             ],
         )
-
-
-def _drift() -> Form:
-    return Form(
-        choice(
-            "fiducials",
-            "From",
-            "The structure itself, by cross-correlation, or beads that shine in every frame.",
-            [("the structure", False), ("fiducial beads", True)],
-        ),
-        text(
-            "segment_frames",
-            STEP_LABELS["segment_frames"],
-            "Frames for each estimate. Fewer follow faster drift; use more if the plot is jagged.",
-        ),
-    )
-
-
-def _merge() -> Form:
-    return Form(
-        text(
-            "radius_nm",
-            STEP_LABELS["radius_nm"],
-            "How far apart two localizations of one molecule may be: about 3 times the uncertainty "
-            "on the Filter tab.",
-            "from each row's error",
-        ),
-        number(
-            "max_gap",
-            STEP_LABELS["max_gap"],
-            "How long a molecule may go dark and still be the same: see your dye's blinking.",
-            1,
-            min=0,
-            max=1000,
-        ),
-    )
 
 
 def _z_step() -> Any:
@@ -220,19 +158,3 @@ def _channel_beads() -> Form:
         "layer with an axis of channels."
     )
     return Form(*bead_fields("Beads", beads))
-
-
-def _alignment() -> Form:
-    return Form(
-        choice(
-            "reference", "Align by", "A calibration, or the table of another round of the sample."
-        ),
-        calibration_field("needed"),
-        text(
-            "channel",
-            "Table's channel (from 0)",
-            "Which channel the table is of. Blank keeps both halves of a split camera's table.",
-            "both halves",
-        ),
-        check("fiducials", "By fiducial beads", "Otherwise the two rounds' images are correlated."),
-    )
