@@ -45,6 +45,8 @@ nav:
       - 3d.md
       - channels.md
       - measuring.md
+      - counting.md
+      - tracking.md
       - many-movies.md
       - assess.md
       - camera.md

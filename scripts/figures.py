@@ -14,6 +14,7 @@ import napari_psfit as psfit
 from napari_psfit.pipeline.job import Job
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import SAMPLE_CAMERA, expected_photons, random_spots, simulate_movie
+from napari_psfit.simulate.motion import FRAME_TIME_S, moving_sample
 from napari_psfit.simulate.recordings import record_scene
 
 PIXEL_NM = SAMPLE_CAMERA.pixel_size_nm
@@ -101,8 +102,14 @@ def precision(shape=(100, 96, 96)):
     save_figure(figure, "precision")
 
 
+def diffusion():
+    tracks = psfit.track(psfit.localize(moving_sample()[0], camera=SAMPLE_CAMERA))
+    save_figure(psfit.diffusion(tracks, frame_time_s=FRAME_TIME_S).plot(), "diffusion")
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     stages_and_background()
     overlap()
     precision()
+    diffusion()

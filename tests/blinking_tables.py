@@ -59,6 +59,9 @@ def remaining_nm(corrected, still, axes=("y", "x")):
     return np.sqrt(sum(np.var((corrected[a] - still[a]).to_numpy() * units[a]) for a in axes))
 
 
+FLAG_NM = np.array(
+    [[0, 0, 0], [0, 20, 0], [0, 40, 0], [0, 60, 30], [20, 0, 30], [40, 0, 60], [20, 25, 60]]
+)
 GRID_NM = 20.0 * (np.mgrid[:3, :4].reshape(2, -1).T - [1, 1.5])
 
 
@@ -95,3 +98,50 @@ def origami_table(count, *, frames=6000, dark=1000, on=4, design=GRID_NM, error_
             table[axis], table[name] = rng.normal(table[axis], error), error
     table.attrs = {"pixel_size_nm": PIXEL_NM, "frames": [0, frames]}
     return table, sites
+
+
+def blinking_at(place_nm, rng, *, blinks=1.0, error_nm=8, frames=5000):
+    """A table of molecules at (n, 2) places, each with `blinks` blinks on average, of 2 frames."""
+    molecule = np.arange(len(place_nm)).repeat(rng.geometric(1 / blinks, len(place_nm)))
+    frame = (rng.integers(0, frames, len(molecule))[:, None] + np.arange(2)).ravel()
+    y, x = rng.normal(place_nm[molecule.repeat(2)], error_nm).T / PIXEL_NM
+    error = error_nm / PIXEL_NM
+    table = pd.DataFrame({"frame": frame, "y": y, "x": x, "y_err": error, "x_err": error})
+    table.attrs = {"pixel_size_nm": PIXEL_NM}
+    return table
+
+
+def in_a_cell(count, rng, *, cluster=1, spread_nm=40):
+    """(n, 2) places in nm, in clusters of `cluster`, in a bent cell of 20 by 10 µm with a hole."""
+    centres = rng.uniform(-1, 1, (3 * count // cluster, 2))
+    radius = np.hypot(*centres.T)
+    y, x = centres[(radius < 1) & (radius > 0.3)][: count // cluster].T
+    centres = np.column_stack([5000 * (y + x**2), 10_000 * x]) + 15_000
+    return rng.normal(centres.repeat(cluster, axis=0), spread_nm * (cluster > 1))
+
+
+def moving_table(coefficients, *, per_um2=0.1, frames=600, side=64, error_nm=15, seed=0):
+    """Each diffusing molecule's mean place in each frame, with noise; 3% of the rows are missed."""
+    from napari_psfit.simulate import SAMPLE_CAMERA
+    from napari_psfit.simulate.motion import diffusing_molecules
+
+    rng, size = np.random.default_rng(seed), SAMPLE_CAMERA.pixel_size_nm
+    per_frame = per_um2 * (side * size / 1000) ** 2
+    truth = diffusing_molecules((frames, side, side), per_frame, coefficients, seed=seed)
+    table = truth.groupby(["frame", "molecule"], as_index=False).mean()
+    error = error_nm / size * rng.lognormal(0, 0.25, len(table))
+    table = table.assign(y=rng.normal(table.y, error), x=rng.normal(table.x, error))
+    table = table.assign(y_err=error, x_err=error)[rng.random(len(table)) < 0.97]
+    table.attrs = {"pixel_size_nm": size}
+    return table.reset_index(drop=True)
+
+
+def link_jaccard(table, column="track"):
+    """Of the links between consecutive rows of a track, against those of ``molecule``."""
+
+    def links(name):
+        before = table.assign(row=range(len(table))).groupby(name)["row"].shift()
+        return {pair for pair in enumerate(before) if pair[1] >= 0}
+
+    found, true = links(column), links("molecule")
+    return len(found & true) / len(found | true)

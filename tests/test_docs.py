@@ -9,6 +9,7 @@ import click
 import pytest
 import tifffile
 import yaml
+from blinking_tables import FLAG_NM, moving_table, origami_table
 
 import napari_psfit as psfit
 from napari_psfit.cli import main
@@ -109,6 +110,8 @@ def tables(movie):
         psfit.merge(psfit.correct_drift(deep)),
         psfit.find_clusters(psfit.select(deep, square, action="number"), neighbours=True),
         psfit.find_clusters(deep, measure=True),
+        psfit.average(psfit.find_clusters(origami_table(10, design=FLAG_NM)[0], sites=True)),
+        psfit.track(moving_table([0.1], frames=50).drop(columns=["molecule", "d_um2_s"])),
         psfit.select(deep, square, action="measure"),
     ]
 

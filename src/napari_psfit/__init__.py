@@ -10,16 +10,21 @@ from typing import TYPE_CHECKING, Any
 from napari_psfit._version import __version__
 
 if TYPE_CHECKING:
+    from napari_psfit.analysis.average import average
     from napari_psfit.analysis.clusters import find_clusters
+    from napari_psfit.analysis.colocalize import colocalize
     from napari_psfit.analysis.curve import drift_curve
+    from napari_psfit.analysis.diffusion import diffusion
     from napari_psfit.analysis.drift import correct_drift
     from napari_psfit.analysis.dyes import assign_dyes
     from napari_psfit.analysis.filtering import filter_rows
+    from napari_psfit.analysis.kinetics import kinetics
     from napari_psfit.analysis.merge import merge
     from napari_psfit.analysis.profile import profile
     from napari_psfit.analysis.render import render
     from napari_psfit.analysis.resolution import resolution
     from napari_psfit.analysis.select import select
+    from napari_psfit.analysis.track import track
     from napari_psfit.calibration.add_z import add_z
     from napari_psfit.calibration.bead_widths import calibrate_astigmatism
     from napari_psfit.calibration.channels.align import align
@@ -51,16 +56,20 @@ _HOMES = {
     "align": "calibration.channels.align",
     "assess": "pipeline.assess.run",
     "assign_dyes": "analysis.dyes",
+    "average": "analysis.average",
     "calibrate_astigmatism": "calibration.bead_widths",
     "calibrate_channels": "calibration.channels.calibrate",
     "calibrate_ipalm": "calibration.ipalm",
     "calibrate_psf": "calibration.measured.calibrate",
+    "colocalize": "analysis.colocalize",
     "correct_drift": "analysis.drift",
+    "diffusion": "analysis.diffusion",
     "drift_curve": "analysis.curve",
     "filter_rows": "analysis.filtering",
     "find_clusters": "analysis.clusters",
     "fit_curves": "swarm.curves",
     "fit_rois": "pipeline.fit_rois",
+    "kinetics": "analysis.kinetics",
     "localize": "pipeline.localize",
     "localize_channels": "pipeline.channels",
     "localize_ipalm": "pipeline.ipalm",
@@ -75,6 +84,7 @@ _HOMES = {
     "run_recipe": "pipeline.run_recipe",
     "select": "analysis.select",
     "show": "plugin.points",
+    "track": "analysis.track",
     "write_localizations": "io.tables",
 }
 
@@ -88,16 +98,20 @@ __all__ = [
     "align",
     "assess",
     "assign_dyes",
+    "average",
     "calibrate_astigmatism",
     "calibrate_channels",
     "calibrate_ipalm",
     "calibrate_psf",
+    "colocalize",
     "correct_drift",
+    "diffusion",
     "drift_curve",
     "filter_rows",
     "find_clusters",
     "fit_curves",
     "fit_rois",
+    "kinetics",
     "localize",
     "localize_channels",
     "localize_ipalm",
@@ -112,6 +126,7 @@ __all__ = [
     "run_recipe",
     "select",
     "show",
+    "track",
     "write_localizations",
 ]
 
@@ -128,6 +143,8 @@ _LONG_CALLS = (
         "run_recipe",
         "write_localizations",
     ),
+    *("kinetics", "average", "colocalize"),
+    *("track", "diffusion"),
     *("correct_drift", "find_clusters", "merge", "render", "resolution", "select"),
 )
 

@@ -37,6 +37,9 @@ contributions:
     - id: napari-psfit.sample_biplane
       title: Simulate 3D by biplane
       python_name: napari_psfit.plugin.samples:biplane
+    - id: napari-psfit.sample_moving
+      title: Simulate moving molecules
+      python_name: napari_psfit.plugin.samples:moving
   widgets:
     - command: napari-psfit.widget
       display_name: Localize
@@ -78,3 +81,6 @@ contributions:
     - key: biplane
       display_name: 3D by biplane, with beads
       command: napari-psfit.sample_biplane
+    - key: moving
+      display_name: Moving molecules, for tracking
+      command: napari-psfit.sample_moving

@@ -9,10 +9,10 @@ from npe2 import PluginManifest
 from napari_psfit import simulate
 from napari_psfit.io.movies import as_stack
 from napari_psfit.simulate import depth as simulate_3d
-from napari_psfit.simulate import recordings, views
+from napari_psfit.simulate import motion, recordings, views
 
 SAMPLES = {"blinking": 1, "astigmatism": 2, "double_helix": 2, "ipalm": 6}
-SAMPLES |= {"two_colours": 2, "two_dyes": 2, "biplane": 4}
+SAMPLES |= {"two_colours": 2, "two_dyes": 2, "biplane": 4, "moving": 1}
 
 
 def test_npe2_accepts_the_manifest_and_all_that_it_names():
@@ -29,6 +29,7 @@ def test_samples_open_with_their_camera_and_scale(viewer, monkeypatch, key, coun
         (simulate_3d, "astigmatic_movie"),
         (simulate_3d, "ipalm_movies"),
         (recordings, "double_helix_sample"),
+        (motion, "moving_sample"),
     ):
         short = getattr(module, name)(5)
         monkeypatch.setattr(module, name, lambda short=short: short)

@@ -12,6 +12,7 @@ from napari_psfit.analysis.dbscan import Grid
 from napari_psfit.analysis.groups import describe_groups
 from napari_psfit.analysis.hull import hull_areas
 from napari_psfit.analysis.operation import Extra, Option, operation
+from napari_psfit.analysis.sites import label_sites, measure_sites
 from napari_psfit.errors import PsfitError, check_integer, check_number, worded
 from napari_psfit.progress import checkpoint
 from napari_psfit.table import record_step, require_columns
@@ -32,13 +33,14 @@ _CHANCE = 0.001  # that a row is core, at the suggested radius, if all were stre
         ),
         "use_z": Option("In 3D", "Whether distances include z, if it is there."),
         "neighbours": Option("Count neighbours", "Add each row's count, to filter by density."),
+        "sites": Option("Split into sites", "Also find the single binding sites, by the errors."),
     },
     help="Find clusters by DBSCAN. Merge first: a molecule that blinks often is a cluster too.",
     ending="_clusters",
     saves=(".csv",),
     reports_if=lambda options: bool(options.get("measure")),
     describe=lambda made, _: describe_clusters(made),
-    adds=("cluster", "neighbours"),
+    adds=("cluster", "neighbours", "site"),
     extras=(
         Extra(
             "clusters",
@@ -47,6 +49,7 @@ _CHANCE = 0.001  # that a row is core, at the suggested radius, if all were stre
             flag="--measure",
             needs="cluster",
         ),
+        Extra("sites", "A row for each site.", measure_sites, flag="--save-sites", needs="site"),
     ),
     recall=lambda options, step: (
         options | ({"radius_nm": None} if step.get("is_suggested") else {})
@@ -59,6 +62,7 @@ def find_clusters(
     min_count: int = DEFAULT_MIN_COUNT,
     use_z: bool = True,
     neighbours: bool = False,
+    sites: bool = False,
     measure: bool = False,
 ) -> pd.DataFrame:
     """Find clusters by DBSCAN.
@@ -82,6 +86,10 @@ def find_clusters(
         Whether distances include ``z_nm``, where the table has it.
     neighbours
         Also add ``neighbours``, the number of other rows within the radius: the local density.
+    sites
+        Also add ``site``: single binding sites of at least `min_count` rows, which need ``y_err``
+        and ``x_err`` and may lie as close as 4 errors. With `measure`, return a row for each site,
+        with its position and the error of that mean.
     measure
         Return a row for each cluster instead, with its ``count``, centre, ``area_um2`` (of its
         convex hull in y and x), ``density_per_um2`` and ``spread_nm``.
@@ -118,11 +126,14 @@ def find_clusters(
         added["cluster"][is_placed] = grid.clusters(min_count)
         if neighbours:
             added["neighbours"][is_placed] = grid.neighbours() - 1
+    if sites:
+        added["site"] = label_sites(locs, list(scales), min_count)
     # Counts from an earlier radius would pass for this one's.
     result = locs.drop(columns="neighbours", errors="ignore").assign(**added)
     details = {"radius_nm": radius_nm, "is_suggested": is_suggested, "min_count": min_count}
+    details |= {"sites": True} if sites else {}
     record_step(result, locs, "find_clusters", **details, axes=list(scales))
-    return measure_clusters(result) if measure else result
+    return (measure_sites if sites else measure_clusters)(result) if measure else result
 
 
 def describe_clusters(locs: pd.DataFrame) -> str:
@@ -134,7 +145,7 @@ def describe_clusters(locs: pd.DataFrame) -> str:
     return (
         f"{labels.max() + 1:,} clusters in {len(step['axes'])}D hold {np.mean(labels >= 0):.0%} of "
         f"the rows, at a radius of {step['radius_nm']:g} nm ({origin})."
-    )
+    ) + (f" They have {locs['site'].max() + 1:,} sites." if step.get("sites") else "")
 
 
 def measure_clusters(locs: pd.DataFrame) -> pd.DataFrame:

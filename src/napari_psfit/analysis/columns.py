@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, worded
+from napari_psfit.errors import PsfitError, check_number, worded
 from napari_psfit.errors import warn as warn_caller
 from napari_psfit.progress import current
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
@@ -95,6 +95,12 @@ def nm_per_pixel(locs: pd.DataFrame) -> float:
         )
     )
     return ASSUMED_PIXEL_SIZE_NM
+
+
+def frame_time_of(locs: pd.DataFrame, given: float | None) -> float | None:
+    """The seconds from one frame to the next: as `given`, or else as the table has them."""
+    seconds = locs.attrs.get("frame_time_s") if given is None else given
+    return None if seconds is None else check_number("frame_time_s", seconds, 0, above=True)
 
 
 def bulk_range(values: NDArray[Any]) -> tuple[float, float]:

@@ -2,10 +2,39 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, Ints, has_values, numbers
+from napari_psfit.analysis.operation import Option
+from napari_psfit.errors import PsfitError, worded
+from napari_psfit.table import require_columns
+
+GROUP_COLUMNS = ("region", "cluster", "group")  # the last is Picasso's
+BY = Option("Group by", "The column that names each row's group.", " or ".join(GROUP_COLUMNS))
+
+
+def group_column(locs: pd.DataFrame, by: str | None, purpose: str) -> str:
+    """`by`, or else the first column of groups that the table has."""
+    require_columns(locs, () if by is None else (by,), purpose)
+    if by is None and (by := next((one for one in GROUP_COLUMNS if one in locs), None)) is None:
+        raise PsfitError(
+            worded(
+                "{} needs groups of rows: number some regions, find clusters, or name a column "
+                "with {by}.",
+                purpose,
+            )
+        )
+    return by
+
+
+def groups_of(column: pd.Series[Any]) -> tuple[Ints, pd.Index[Any]]:
+    """Each row's place among the groups, or −1 for none; and the groups' names."""
+    is_numbered = column.dtype.kind in "iuf"
+    group, names = pd.factorize(column.where(column >= 0) if is_numbered else column, sort=True)
+    return group.astype(np.int64), names.astype(column.dtype)
 
 
 def describe_groups(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+TABLE_OR_PLOT = (".csv", *PLOT_SUFFIXES)
 
 
 def new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
@@ -64,3 +65,9 @@ def save_result(made: Any, path: str | os.PathLike[str]) -> None:
         save_figure(made, path)
     else:
         made.save(path)
+
+
+def save_report(report: Any, table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a report's `table` as ``.csv``, or else its plot."""
+    is_table = check_suffix(path, TABLE_OR_PLOT, "This result") == ".csv"
+    save_result(table if is_table else report.plot(), path)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.channels import as_one_table
-from napari_psfit.analysis.columns import nm_per_pixel, numbers, warn
+from napari_psfit.analysis.columns import Floats, Ints, nm_per_pixel, numbers, warn
 from napari_psfit.analysis.groups import describe_groups
 from napari_psfit.analysis.operation import DRAWN, Extra, Option, Options, operation
 from napari_psfit.analysis.region import Region, RowFinder, as_regions
+from napari_psfit.analysis.rings import fit_rings
 from napari_psfit.analysis.similar import find_similar, likeness_of
 from napari_psfit.errors import PsfitError, check_choice
 from napari_psfit.progress import tracked
@@ -34,9 +35,15 @@ def measure_regions(locs: pd.DataFrame) -> pd.DataFrame:
     if not runs or np.any(number >= len(areas)):
         raise PsfitError("This table does not record its regions' areas: number them again.")
     rows = np.flatnonzero(number >= 0)
-    table = describe_groups(locs, rows, number[rows].astype(np.int64), areas, nm_per_pixel(locs))
-    table.insert(0, "region", table.index)
+    table = _measured(locs, rows, number[rows].astype(np.int64), areas)
     return record_step(table, locs, "select", action="measure", regions=len(areas))
+
+
+def _measured(locs: pd.DataFrame, rows: Ints, group: Ints, areas: Floats) -> pd.DataFrame:
+    size = nm_per_pixel(locs)
+    table = describe_groups(locs, rows, group, areas, size)
+    table.insert(0, "region", table.index)
+    return table.join(fit_rings(locs, rows, group, len(areas), size))
 
 
 def _described(made: pd.DataFrame, _: pd.DataFrame) -> str:
@@ -133,7 +140,7 @@ def select(
     action : {"keep", "remove", "number", "measure"}
         ``"number"`` keeps all rows and adds ``region``: the first that a row lies in, counted from
         0, or −1. ``"measure"`` returns a row for each region instead, with its ``count``, centre,
-        ``area_um2``, ``density_per_um2`` and ``spread_nm``.
+        ``area_um2``, ``density_per_um2``, ``spread_nm`` and a fitted ring's ``ring_radius_nm``.
     similar
         Also take every place that looks like the given regions, each of which should hold one
         object, such as a nuclear pore. To find their like in another cell, give the ``likeness``
@@ -167,8 +174,7 @@ def select(
         if len(rows) > np.count_nonzero(number >= 0):
             warn("Some regions overlap, and the rows that they share count in each of them.")
         group = np.repeat(np.arange(len(regions)), [len(one) for one in members])
-        result = describe_groups(locs, rows, group, areas, nm_per_pixel(locs))
-        result.insert(0, "region", result.index)
+        result = _measured(locs, rows, group, areas)
     elif action == "number":
         result = locs.assign(region=number)
     else:

@@ -31,6 +31,11 @@ OPERATIONS = {
     "select": "select",
     "profile": "profile",
     "clusters": "find_clusters",
+    "kinetics": "kinetics",
+    "average": "average",
+    "colocalize": "colocalize",
+    "track": "track",
+    "diffusion": "diffusion",
     "render": "render",
 }
 """Each command, and the public function that is declared as its operation."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_psfit import simulate
 from napari_psfit.simulate import depth as simulate_3d
-from napari_psfit.simulate import recordings, views
+from napari_psfit.simulate import motion, recordings, views
 
 if TYPE_CHECKING:
     from napari.types import FullLayerData
@@ -72,6 +72,12 @@ def biplane() -> list[FullLayerData]:
         *(_layer(stack, f"beads {k}, {steps}", visible=False) for k, stack in enumerate(beads)),
         *(_layer(movie, f"camera {k}", visible=k == 0) for k, movie in enumerate(movies)),
     ]
+
+
+def moving() -> list[FullLayerData]:
+    """Slow and fast molecules that diffuse in a membrane."""
+    name = f"moving molecules, {1000 * motion.FRAME_TIME_S:g} ms frames"
+    return [_layer(motion.moving_sample()[0], name)]
 
 
 def _layer(

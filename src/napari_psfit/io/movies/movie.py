@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,14 @@ class Movie(LazyArray):
 
     def read_planes(self, planes: Indices) -> NDArray[Any]:
         return self._stack.read_planes(self._first + self._step * planes)
+
+    @cached_property
+    def frame_time_s(self) -> float | None:
+        """From one frame to the next, if a TIFF records that."""
+        from napari_psfit.io.movies.tiff.timing import tiff_frame_time
+
+        is_tiff = self.path is not None and self.path.suffix.lower() in (".tif", ".tiff")
+        return tiff_frame_time(self.path) if self.path is not None and is_tiff else None
 
     @property
     def card_index(self) -> int | None:

@@ -42,7 +42,7 @@ def labelled(path: Path, table: pd.DataFrame) -> Foreign:
 
 def add_units(source: Foreign, units: Mapping[str, str]) -> None:
     """Put the units that a file lists apart into the labels of the columns that we convert."""
-    renamed = {}
+    renamed, source.units = {}, units
     for label, spelled in units.items():
         with_unit = f"{label} [{spelled.strip('([ ])')}]"
         if parse_label(label).unit or not parse_label(with_unit).unit:

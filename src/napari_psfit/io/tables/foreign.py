@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ _LEAST_SIGMA_IN_NM = 30.0
 _WIDEST_CAMERA = 16_384
 # A table with one of these holds groups of localizations, whose frame may be their mean.
 _GROUP_KEYS = {"stdframe", "framestd", "n", "nlocs", "group", "cluster", "clusterid", "detections"}
+_TRACK_KEYS = ("track", "trackid", "trajectory", "particle")  # ours, TrackMate, quot, trackpy
+_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3}
 
 
 @dataclass
@@ -39,6 +42,8 @@ class Foreign:
     pixel_size_nm: float | None = None
     pixel_sides_nm: tuple[float, float] = (1.0, 1.0)  # y, x; told only by files that have both
     movie_shape: list[int] | None = None
+    frame_time_s: float | None = None
+    units: Mapping[str, str] = field(default_factory=dict)  # by label, from a line of their own
     notation: Notation = field(default_factory=Notation)
     notes: list[str] = field(default_factory=list)
 
@@ -75,6 +80,9 @@ def convert(source: Foreign, pixel_size_nm: float | None, unit: str | None) -> p
         columns[name] = _frames(source, values) if name == "frame" else _floats(values)
     locs = _assemble(source, columns, labels)
     locs.attrs.update(_attrs(source, pixel_size_nm, units["x"]))
+    _add_tracks(source, locs)
+    if source.frame_time_s:
+        locs.attrs["frame_time_s"] = source.frame_time_s
     return locs
 
 
@@ -346,6 +354,23 @@ def _assemble(
             # Under one of our names, an unconverted column would pass for a converted one.
             result[free_name(label, {*result, *GENERIC.columns})] = table[label]
     return pd.DataFrame(result, copy=False)
+
+
+def _add_tracks(source: Foreign, locs: pd.DataFrame) -> None:
+    """Give another tool's tracks as ``track`` too, and take the frame time from TrackMate's."""
+    labels = {parse_label(str(label)).key: label for label in locs.select_dtypes("number")}
+    key = next((key for key in _TRACK_KEYS if key in labels), None)
+    if key is None or "frame" not in locs:
+        return
+    number = locs[labels[key]].fillna(-1)
+    if "track" not in locs and (number % 1 == 0).all() and (number.abs() < 2**53).all():
+        locs["track"] = number.astype(np.int64)
+    time, frame = labels.get("positiont"), locs["frame"]
+    if time and frame.nunique() > 1:
+        step = (locs[time].max() - locs[time].min()) / (frame.max() - frame.min())
+        seconds = _SECONDS.get(source.units.get(str(time), "").strip("([ ])"), 0)
+        if step != 1:  # which it is in a movie that was never given its time
+            source.frame_time_s = positive_number(f"{step * seconds:.6g}")
 
 
 def _attrs(source: Foreign, pixel_size_nm: float | None, unit: str) -> dict[str, Any]:

@@ -66,6 +66,11 @@ def add_info(source: Foreign, file: Any) -> None:
     info = _embedded_info(file) | _yaml_info(source)
     source.pixel_size_nm = positive_number(info.get("Pixelsize", info.get("Camera.Pixelsize")))
     source.movie_shape = movie_shape(*map(info.get, ("Frames", "Height", "Width")))
+    camera = info.get("Micro-Manager Metadata")
+    if isinstance(camera, dict):  # a camera that streams has no interval but its exposure
+        keys = [*(key for key in camera if str(key).endswith("ActualInterval-ms")), "Exposure-ms"]
+        times = [positive_number(camera.get(key)) or 0 for key in keys]
+        source.frame_time_s = round(max(times) / 1000, 9) or None
 
 
 def description(path: Path, file: Any) -> dict[str, Any] | None:

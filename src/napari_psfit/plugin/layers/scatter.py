@@ -26,6 +26,7 @@ from napari_psfit.plugin.layers.placement import (
     visible_region,
 )
 from napari_psfit.plugin.layers.source import source_of
+from napari_psfit.plugin.layers.tracks import TracksLayer
 from napari_psfit.plugin.models import markers
 from napari_psfit.plugin.models.markers import Drawn, Style
 from napari_psfit.plugin.models.result import Result, Version
@@ -74,6 +75,7 @@ class Scatter:
         self._attach()
         self._place()
         self._suit_picture()
+        self.tracks = TracksLayer(self)
 
     @property
     def drawn(self) -> Drawn:
@@ -89,7 +91,7 @@ class Scatter:
         is_rendering = self.picture is not None and self.picture.busy
         timers = (self._redraw_soon, self._show_soon, self._suit_viewer_soon)
         is_due = any(timer.pending for timer in timers) or self._paintwork.cap_note.pending
-        return self._redraws.busy or is_due or is_rendering
+        return self._redraws.busy or is_due or is_rendering or self.tracks.busy
 
     @property
     def has_z(self) -> bool:
