@@ -177,10 +177,8 @@ def diffusion(
     pixel_um = nm_per_pixel(tracks) / 1000
     rows, names = _in_order(tracks, pixel_um)
     jumps, first = _jumps(rows)
-    if len(first) < _FEWEST_STEPS or not jumps.step.any():
-        raise PsfitError(
-            f"{_PURPOSE} takes {_FEWEST_STEPS} steps or more, and there are {len(first)}."
-        )
+    if (count := np.count_nonzero(jumps.step.any(axis=1))) < _FEWEST_STEPS:
+        raise PsfitError(f"{_PURPOSE} takes {_FEWEST_STEPS} steps or more, and there are {count}.")
     sample = jumps.sample()
     fit, covariance = fit_states(sample, states, 0.5 if has_errors(tracks) else 1.5)
     table, mean, mean_err = _states_table(fit, covariance, sample, seconds, depth_nm)

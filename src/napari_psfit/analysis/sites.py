@@ -65,7 +65,8 @@ def measure_sites(locs: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame({"site": names, "count": np.bincount(site, minlength=len(names))})
     for name in ("region", "cluster"):
         if name in own:
-            table[name] = own[name].groupby(site).quantile(0.5, interpolation="lower")
+            commonest = own[name].groupby(site).value_counts().reset_index(level=1)[name]
+            table[name] = commonest.groupby(level=0).first()
     for axis in (axis for axis, error in _ERRORS.items() if axis in own and error in own):
         values = numbers(own, axis)
         weight = np.isfinite(values) / variances(own, _ERRORS[axis])

@@ -23,7 +23,7 @@ MOST_STATES = 4
 _PIECE = 10  # steps of a track that have one state: a molecule may change its state
 _MOST_STEPS = 60_000  # more would add time, and less than 1% of precision
 _BLUR, _BLUR_SD = 1 / 6, 0.08  # what tracks of two rows, which cannot tell, are left with
-_RAREST, _CLOSEST = 0.02, 2.5  # a state's share, and the ratio of two states' coefficients
+_RAREST, _CLOSEST = 0.05, 2.5  # a state's share, and the ratio of two states' coefficients
 
 
 @dataclass(frozen=True)
