@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_psfit as psfit
 from napari_psfit import simulate
+from napari_psfit.plugin.layers.placement import movies_in
 from napari_psfit.plugin.layers.scatter import scatter_of
 from napari_psfit.plugin.points import table_of
 from napari_psfit.plugin.views import dialogs
@@ -68,6 +69,25 @@ def run_script(source, name="locs", **names):
 def assert_same_table(table, expected):
     pd.testing.assert_frame_equal(table, expected, check_exact=True)
     assert table.attrs == expected.attrs
+
+
+def assert_in_view(viewer, scatter):
+    """The table's middle is on the canvas, it is no speck, and no other movie is shown."""
+    movies = [one for one in movies_in(viewer) if one.visible]
+    assert all(one is scatter.image for one in movies)
+    if viewer.dims.ndisplay == 2 and len(scatter.layer.data) > 10:
+        (low, high), camera = scatter.layer.extent.world[:, -2:], viewer.scene.camera
+        room = np.array(viewer.canvas.size) / camera.zoom
+        assert (abs((low + high) / 2 - camera.center[-2:]) < room / 2).all()
+        assert ((high - low) / room).max() > 0.2
+
+
+def assert_to_scale(viewer):
+    """Every layer is in nanometres, and each table lies on its movie's pixels."""
+    assert {str(layer.units[-1]) for layer in viewer.layers} <= {"nanometer"}
+    for scatter in filter(None, map(scatter_of, viewer.layers)):
+        if scatter.image in viewer.layers:
+            assert scatter.layer.scale[-1] == scatter.image.scale[-1]
 
 
 def on_canvas(viewer, layer, y, x):

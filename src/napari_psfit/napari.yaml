@@ -43,6 +43,11 @@ contributions:
   widgets:
     - command: napari-psfit.widget
       display_name: Localize
+  menus:
+    napari/layers/measure:
+      - command: napari-psfit.widget
+    napari/layers/visualize:
+      - command: napari-psfit.widget
   readers:
     - command: napari-psfit.read_movie
       accepts_directories: true

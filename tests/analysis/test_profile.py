@@ -99,3 +99,12 @@ def test_the_samples_double_lines_are_measured_within_2_nm():
 def test_bad_lines_are_named(ends, options, words):
     with pytest.raises(psfit.PsfitError, match=words):
         psfit.profile(slab(np.ones(3)), *ends, **options)
+
+
+def test_a_ring_is_said_not_to_be_two_gaussians():
+    rng = np.random.default_rng(0)
+    angle, noise = rng.uniform(0, 2 * np.pi, 1000), rng.normal(0, 0.05, 1000)
+    for x, is_ring in ((0.535 * np.cos(angle), True), (0.535 * np.sign(np.cos(angle)), False)):
+        locs = pd.DataFrame({"y": 0.535 * np.sin(angle), "x": x + noise})
+        locs.attrs["pixel_size_nm"] = 100.0
+        assert ("do not fit" in str(psfit.profile(locs, (0, -1.5), (0, 1.5)))) == is_ring

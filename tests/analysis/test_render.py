@@ -139,3 +139,49 @@ def test_png_scale_bar_is_500_nm(tmp_path, bin_nm, bar_pixels):
 def test_bad_options(options, message):
     with pytest.raises(psfit.PsfitError, match=message):
         psfit.render(table([1], [1]), **options)
+
+
+def moments(picture):
+    """The centre and the standard deviations of a picture, in camera pixels."""
+    axes = np.indices(picture.shape) * picture.scale[0] + np.reshape(picture.translate, (2, 1, 1))
+    centre = np.array([np.average(axis, weights=picture.counts) for axis in axes])
+    squares = (axes - centre[:, None, None]) ** 2
+    return [*centre, *(np.average(one, weights=picture.counts) ** 0.5 for one in squares)]
+
+
+@pytest.mark.parametrize(
+    ("tilt", "turn", "expected"),
+    [
+        (90, 0, (-2, 5, 0.3, 0.1)),
+        (90, 90, (-2, 3, 0.3, 0.2)),
+        (0, 90, (-5, 3, 0.1, 0.2)),
+        (60, 0, (1.5 - 3**0.5, 5, (0.2**2 / 4 + 0.3**2 * 3 / 4) ** 0.5, 0.1)),
+    ],
+)
+def test_a_row_is_seen_from_any_side_with_its_errors(tilt, turn, expected):
+    row = {"y": 3.0, "x": 5.0, "z_nm": 200.0, "y_err": 0.2, "x_err": 0.1, "z_err_nm": 30.0}
+    locs = pd.DataFrame([row])
+    locs.attrs["pixel_size_nm"] = 100.0
+    picture = psfit.render(locs, tilt_deg=tilt, turn_deg=turn, zoom=50)
+    assert moments(picture) == pytest.approx(expected, abs=0.005)
+
+
+def test_a_table_without_errors_is_blurred_as_asked_or_by_its_precision():
+    rng = np.random.default_rng(0)
+    y, x = (np.repeat(rng.uniform(5, 60, (3000, 2)), 2, axis=0) + rng.normal(0, 0.12, (6000, 2))).T
+    locs = pd.DataFrame({"frame": np.arange(6000) // 20 * 2 + np.arange(6000) % 2, "y": y, "x": x})
+    locs.loc[0, ["y", "x"]] = -10
+    locs.attrs["pixel_size_nm"] = 100.0
+    for blur, sigma in ((25, 0.25), ("auto", 0.12)):
+        picture = psfit.render(locs, blur_nm=blur, region=(-12, -7, -12, -7), zoom=40)
+        assert moments(picture)[2:] == pytest.approx([sigma] * 2, rel=0.08)
+
+
+def test_gamma_brightens_the_colours_and_leaves_the_counts():
+    locs = pd.DataFrame({"y": 1.0, "x": [1.0] * 4 + [3.0] + [5.0] * 4, "z_nm": 0.0})
+    plain, bright = (psfit.render(locs, zoom=1, color_by_z=True, gamma=g) for g in (1, 0.5))
+    np.testing.assert_array_equal(plain.counts, bright.counts)
+    assert [np.unique(one.data.max(axis=2)).tolist() for one in (plain, bright)] == [
+        [0, 64, 255],
+        [0, 128, 255],
+    ]

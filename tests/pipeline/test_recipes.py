@@ -154,6 +154,11 @@ def test_a_bad_recipe_is_refused_before_any_work(text, words):
     assert [path.name for path in Path().iterdir()] == ["recipe.yaml"]
 
 
+def test_a_blank_option_is_its_default():
+    (step,) = load_recipe(recipe("- find_clusters:\n    use_z:\n    min_count: 4")).steps
+    assert step.options == {"min_count": 4}
+
+
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()

@@ -65,7 +65,7 @@ def test_table_opened_before_its_movie_moves_onto_it(viewer):
     locs = random_table(5)
     layer = psfit.show(locs, viewer)
     viewer.add_image(np.zeros((20, 40, 60)), translate=(0, 3, 3))
-    np.testing.assert_allclose(world(layer), locs[["y", "x"]] + 3, rtol=1e-6)
+    np.testing.assert_allclose(world(layer), 100 * (locs[["y", "x"]] + 3), rtol=1e-6)
 
 
 def test_z_shows_in_3d_and_flat_in_2d(qtbot, viewer):

@@ -134,7 +134,7 @@ def test_a_pixel_size_typed_after_a_run_reaches_the_table(user, movie, tmp_path)
     assert again.attrs["pixel_size_nm"] == 65
     user.click(user.widget.footer.undo)
     pd.testing.assert_frame_equal(user.table(), passing)
-    assert (field.value, movie.scale[-1]) == ("", 1)
+    assert (field.value, movie.scale[-1]) == ("", 100)
 
 
 def test_a_file_in_nanometres_keeps_them_at_another_pixel_size(user, viewer, tmp_path):

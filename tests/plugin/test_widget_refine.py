@@ -61,7 +61,7 @@ def test_multiplier_colours_and_current_frame(user, viewer):
     dim, bright = layer.face_color[[locs.photons.argmin(), locs.photons.argmax()]]
     assert dim[2] > dim[0]
     assert bright[0] > bright[2]
-    user.fill(form, one_frame=True)
+    user.fill(user.widget.footer.look, look="movie")
     viewer.dims.set_point(0, 3 + 0.5 * 7)
     user.wait()
     assert layer.features.photons.tolist() == locs.photons[locs.frame == 7].tolist()
@@ -75,7 +75,7 @@ def test_picture_sharpens_on_zoom_and_lies_on_its_points(user, viewer, tmp_path)
     points = psfit.show(locs, viewer)
     viewer.add_points(ndim=2, units=("nm", "nm"))  # which makes the viewer's own unit nm
     place = np.array(points.data_to_world(points.data[0]))
-    user.fill(user.widget.display.form, picture=True)
+    user.fill(user.widget.footer.look, look="picture")
     for zoom in (0.1, 3):
         viewer.scene.camera.center, viewer.scene.camera.zoom = 1000 * place + 20, zoom
         user.wait()

@@ -37,10 +37,12 @@ def test_demo_then_a_new_users_round(window, qtbot, monkeypatch, tmp_path):
     np.testing.assert_array_equal(points.size, sizes)
     assert user.table().equals(locs)
 
-    assert (points.opacity, points.face_color[:, 3].max()) == (1, 0)  # as outlines
+    user.fill(widget.footer.look, look="both")
+    user.wait()
+    assert points.opacity > 0 == points.face_color[:, 3].max()  # as outlines
 
     # The marker's radius on the screen is the standard error.
-    user.fill(widget.display.form, picture=False)
+    user.fill(widget.footer.look, look="points")
     points.remove([n for n in range(len(locs)) if n != len(locs) // 2])
     points.selected_data, window.layers[0].visible = set(), False
     window.canvas.overlays.scale_bar.visible = False
@@ -64,7 +66,7 @@ def test_demo_then_a_new_users_round(window, qtbot, monkeypatch, tmp_path):
     # 3D and back, and no tab needs more than a 400 px dock.
     psfit.show(random_table(600, z=True), window)
     assert window.screenshot(flash=False)[..., :3].any()
-    user.fill(widget.display.form, in_3d=False, picture=True)
+    user.fill(widget.footer.look, look="picture")
     for in_3d in (False, True, False):
         user.fill(widget.display.form, in_3d=in_3d)
         user.wait()

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image
 from plugin_helpers import (
+    assert_in_view,
     assert_same_table,
+    assert_to_scale,
     drag,
     on_canvas,
     random_table,
@@ -192,17 +194,27 @@ def test_a_random_walk_raises_nothing(window, window_user, tmp_path, seed, caplo
         "pixel": lambda: user.fill(widget.footer.pixel, pixel_size_nm=pick(["65", "160"])),
         "colour": choose(widget.display.form, "colour_by"),
         "table": choose(widget.footer.form, "table"),
+        "look": choose(widget.footer.look, "look"),
         "draw": widget.measure.draw["add_line"].click,
     }
     for _ in range(40):
         name = pick(list(actions))
         print(name, end=", ")  # shown if the test fails
+        before = user.session.scatter
         actions[name]()
-        user.wait() if rng.random() < 0.6 else user.qtbot.wait(1)
+        user.wait() if rng.random() < 0.6 or name == "table" else user.qtbot.wait(1)
+        has_run = name == "run" and not widget.busy and user.session.scatter is not before
+        if user.session.scatter is not None and (
+            has_run or (name == "table" and user.session.scatter is not before)
+        ):
+            assert_in_view(window, user.session.scatter)
+        assert_to_scale(window)
         assert sliders(window) == window.dims.ndim
         assert np.isfinite(window.scene.camera.center).all()
     user.wait()
     assert not [record for record in caplog.records if record.exc_info]
     for scatter in filter(None, map(scatter_of, window.layers)):
         assert scatter.layer.ndim == (window.dims.ndisplay if scatter.has_z else 2)
+        scatter.restyle(one_frame=False)
+        user.wait()
         assert len(saved(scatter.layer)) == len(scatter.layer.data)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -51,8 +52,10 @@ class Picture:
         attrs: dict[Any, Any],
         colours: ColourScale | None,
         channels: Mapping[str, int] | None = None,
+        gamma: float = 1.0,
     ) -> None:
         """`planes` are red, green and blue, or else `channels`, each with its colour's number."""
+        self._gamma = gamma
         self.channels = dict(zip(channels or (), planes, strict=False))
         inks = np.array([*CHANNEL_COLOURS.values()])
         self._inks = {name: inks[k % len(inks)] for name, k in (channels or {}).items()}
@@ -112,7 +115,7 @@ class Picture:
     def _composite(self) -> NDArray[np.uint8]:
         light = np.zeros((3, *self.counts.shape), np.float32)
         for counts, ink in zip(self.channels.values(), self._inks.values(), strict=True):
-            level = counts * np.float32(255 / _bright_count(counts))
+            level = self._level(counts, _bright_count(counts))
             for primary in np.flatnonzero(ink):
                 light[primary] += level
         return np.moveaxis(light.clip(max=255).round(), 0, -1).astype(np.uint8, order="C")
@@ -128,7 +131,12 @@ class Picture:
         return rgb
 
     def _brightness(self, lines: slice = slice(None)) -> NDArray[np.float32]:
-        return (self.counts[lines] * np.float32(255 / self._bright)).clip(max=255)
+        return self._level(self.counts[lines], self._bright).clip(max=255)
+
+    def _level(self, counts: NDArray[np.float32], bright: float) -> NDArray[np.float32]:
+        if self._gamma == 1:
+            return counts * np.float32(255 / bright)
+        return np.asarray(255 * (counts / bright) ** self._gamma, np.float32)
 
     def _shown(self) -> NDArray[np.uint8]:
         from matplotlib import colormaps
@@ -146,6 +154,16 @@ def _bright_count(counts: NDArray[np.float32]) -> float:
     stride = 7 if np.count_nonzero(counts[::7]) > 100_000 else 1
     lit = counts[::stride][counts[::stride] > 0]
     return float(np.quantile(lit, 0.995)) if len(lit) else 1.0
+
+
+def as_seen(picture: Picture) -> NDArray[np.uint8]:
+    """The pixels of its PNG, with the scale bar and the legend."""
+    from PIL import Image
+
+    with tempfile.TemporaryDirectory() as folder:
+        picture.save(Path(folder, "picture.png"))
+        with Image.open(Path(folder, "picture.png")) as image:
+            return np.asarray(image.convert("RGB"))
 
 
 def legend_of(picture: Picture) -> list[Channel]:

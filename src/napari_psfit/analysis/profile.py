@@ -34,6 +34,7 @@ DEFAULT_WIDTH_NM = 200.0
 _ASSUMED_ERROR_NM = 4.0  # of a table that gives none: only the finest smoothing hangs on it
 _FIT_BINS = (64, 4096)
 _LISTED_PEAKS, _LABELLED_PEAKS = 6, 24  # in the title, and beside each peak
+_POOR_FIT = 0.12
 _SIDE_DOTS = 50_000
 
 
@@ -51,6 +52,9 @@ class Profile:
         The histogram: ``distance_nm``, ``count`` and ``fit``.
     rows
         The slab's localizations: ``distance_nm``, ``across_nm`` and any ``z_nm``.
+    misfit
+        How far the histogram lies from the fit beyond its noise, as a share of it. Above 0.12 the
+        peaks are not Gaussians, and their distances and widths do not describe the structure.
     attrs
         The table's ``attrs``, with this step and its figures added to the ``history``.
     """
@@ -61,6 +65,7 @@ class Profile:
     table: pd.DataFrame
     rows: pd.DataFrame
     attrs: dict[Any, Any]
+    misfit: float = 0.0
 
     @property
     def distances_nm(self) -> Floats:
@@ -69,6 +74,8 @@ class Profile:
 
     def __repr__(self) -> str:
         words = f"{len(self.rows):,} localizations"
+        if self.misfit > _POOR_FIT:
+            words += f", which Gaussian peaks do not fit ({self.misfit:.0%} off), so distrust these"
         if not 0 < len(self.peaks_nm) <= _LISTED_PEAKS:
             return f"{words}, {len(self.peaks_nm) or 'no'} peaks"
         errors = np.hypot(self.peaks_err_nm[:-1], self.peaks_err_nm[1:])
@@ -242,7 +249,9 @@ def profile(
     error = _typical_error_nm(slab, size)
     fine = int(np.clip(4 * length / error, *_FIT_BINS))
     step = length / fine
-    peaks = fit_peaks(np.histogram(along, fine, (0, length))[0].astype(float), error / step)
+    finely = np.histogram(along, fine, (0, length))[0].astype(float)
+    peaks = fit_peaks(finely, error / step)
+    misfit = _misfit(finely, peaks.model, peaks.sigma.min()) if len(peaks.sigma) else 0.0
     places, widths = step * peaks.centre, step * FWHM * peaks.sigma
     if bin_nm is None:
         bin_nm = max(widths.min(initial=length / 10) / 4, step)
@@ -253,7 +262,24 @@ def profile(
     details = {"start": start.tolist(), "stop": stop.tolist(), "width_nm": width_nm}
     figures = {"peaks_nm": places.tolist(), "fwhm_nm": widths.tolist()}
     attrs = record_step(pd.DataFrame(), locs, "profile", **details, **figures).attrs
-    return Profile(places, step * peaks.centre_err, widths, pd.DataFrame(table), rows, attrs)
+    return Profile(
+        places, step * peaks.centre_err, widths, pd.DataFrame(table), rows, attrs, misfit
+    )
+
+
+def _misfit(counts: Floats, model: Floats, width: float) -> float:
+    """In bins of about half a peak's `width`, and 0 unless noise would seldom give as much."""
+    from scipy.stats import chi2
+
+    starts = np.arange(0, len(counts), max(round(width / 2), 1))
+    seen, expected = np.add.reduceat(counts, starts), np.add.reduceat(model, starts)
+    squares, is_used = (seen - expected) ** 2, expected > 1
+    if (
+        not is_used.any()
+        or chi2.sf((squares / np.maximum(expected, 1)).sum(), is_used.sum()) > 1e-4
+    ):
+        return 0.0
+    return float(np.sqrt(max(squares.sum() - seen.sum(), 0) / (expected**2).sum()))
 
 
 def _typical_error_nm(slab: pd.DataFrame, size: float) -> float:

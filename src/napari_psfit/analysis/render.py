@@ -6,12 +6,15 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from napari_psfit.analysis.angles import seen_from
+from napari_psfit.analysis.blur import blurred, usual_blur_nm
 from napari_psfit.analysis.channels import as_one_table, channel_column, channels_of
 from napari_psfit.analysis.colours import LABELS, ColourScale, rounded_outwards
 from napari_psfit.analysis.columns import bulk_range, has_errors, nm_per_pixel, numbers, warn
@@ -53,6 +56,10 @@ _RANGE: dict[str, Any] = {"kind": float, "count": 2, "metavar": "LOW HIGH"}
         "z_range_nm": Option("Range of z (nm)", "Colour this range.", **_RANGE),
         "color_by": Option("Colour by", "Any column, such as frame.", "none", metavar="COLUMN"),
         "color_range": Option("Range of colours", "In that column's unit.", **_RANGE),
+        "blur_nm": Option("Blur (nm)", "The least blur, or auto for NeNA's.", "none", metavar="NM"),
+        "gamma": Option("Gamma", "Below 1, the dim parts of a PNG are brighter."),
+        "tilt_deg": Option("Tilt (degrees)", "0 is from above, and 90 from the side."),
+        "turn_deg": Option("Turn (degrees)", "About z, from x towards y."),
         "composite": Option("Composite", "Whether each channel has a colour of its own."),
     },
     help="Draw tables as pictures. Several tables and one file for OUT make a composite.",
@@ -73,6 +80,10 @@ def render(
     color_by: str | None = None,
     color_range: tuple[float, float] | None = None,
     composite: bool = True,
+    blur_nm: float | str | None = None,
+    gamma: float = 1.0,
+    tilt_deg: float = 0.0,
+    turn_deg: float = 0.0,
 ) -> Picture:
     """Draw a table as a picture, to which each localization adds 1.
 
@@ -101,6 +112,15 @@ def render(
         Unless another column sets the colours, several tables, or the values of a column
         ``channel``, are drawn in green, magenta, cyan and so on. Rows whose channel is −1 are left
         out. False draws all rows as one.
+    blur_nm
+        The least standard deviation of a row's Gaussian, for tables that have no errors.
+        ``"auto"`` is NeNA's precision, or 10 nm where that cannot be had.
+    gamma
+        Of the brightness in colours and in a PNG. Counts stay as they are.
+    tilt_deg, turn_deg
+        See the rows in `region` from another direction, each blurred by its errors along the
+        picture's axes. A tilt of 90 is from the side, with z upwards. The picture's x lies at
+        `turn_deg` from the table's x towards its y.
 
     Returns
     -------
@@ -115,9 +135,13 @@ def render(
     >>> render({"actin": green, "tubulin": red}).save("both.tif")
     """
     if isinstance(locs, list | tuple | Mapping):
-        locs = as_one_table(locs, [color_by, "z_nm"])
+        locs = as_one_table(locs, [color_by, "z_nm", "z_err_nm", "frame"])
     locs = cast(pd.DataFrame, locs)
     require_columns(locs, ("y", "x"), "Rendering")
+    locs = blurred(locs, _checked_blur(blur_nm, locs))
+    if tilt_deg or turn_deg:
+        rows = locs if region is None else locs[_inside(_checked_region(region), locs)]
+        locs, region = seen_from(rows, tilt_deg, turn_deg), None
     colours = None
     if color_by_z or z_range_nm is not None:
         if color_by is not None or color_range is not None:
@@ -132,7 +156,7 @@ def render(
     values: Any = None
     if color_by is not None and colours is not None:
         values = locs[color_by] if colours.is_of_channels else numbers(locs, color_by)
-    renderer = Renderer(locs, method=method, colours=colours, values=values)
+    renderer = Renderer(locs, method=method, colours=colours, values=values, gamma=gamma)
     is_chosen = region is not None
     region = default_region(locs) if region is None else _checked_region(region)
     if zoom is not None and bin_nm is not None:
@@ -142,7 +166,7 @@ def render(
     elif zoom is None:
         zoom = default_zoom(region)
     picture = renderer.draw(region, zoom)
-    if is_chosen and len(locs) and not _holds_any(region, locs):
+    if is_chosen and len(locs) and not _inside(region, locs).any():
         warn("No row lies in region: it is (y_start, y_stop, x_start, x_stop), in camera pixels.")
     return picture
 
@@ -157,6 +181,8 @@ class Renderer:
         method: str = "auto",
         colours: ColourScale | None = None,
         values: NDArray[np.float64] | pd.Series[Any] | None = None,
+        weights: NDArray[np.float64] | None = None,  # from 0 to 1, in place of colours
+        gamma: float = 1.0,
     ) -> None:
         require_columns(locs, ("y", "x"), "Rendering")
         if check_choice("method", method, METHODS) == "auto":
@@ -168,7 +194,10 @@ class Renderer:
             require_columns(locs, ("y_err", "x_err"), "Rendering with method='gaussian'")
             self._errors = _pair(locs, "y_err", "x_err")
         self._hue, self._palette = np.empty(0, np.uint8), np.ones((1, 1))
-        self._colours = colours
+        self._colours, self._gamma = colours, check_number("gamma", gamma, 0, 10, above=True)
+        if weights is not None:
+            self._hue = np.rint(255 * weights).astype(np.uint8)
+            self._palette = np.linspace(0, 1, 256)[:, None]
         self._channels: dict[str, int] = {}
         if colours is not None and values is not None and colours.is_of_channels:
             place, self._channels = channels_of(pd.Series(values))
@@ -206,7 +235,7 @@ class Renderer:
             list(pool.map(draw_band, range(0, height, lines)))
         details = {**self._details, "zoom": zoom, "region": list(region)}
         attrs = record_step(pd.DataFrame(), self._locs, "render", **details).attrs
-        return Picture(planes, (top, left), zoom, attrs, self._colours, self._channels)
+        return Picture(planes, (top, left), zoom, attrs, self._colours, self._channels, self._gamma)
 
 
 def _scale_of(locs: pd.DataFrame, name: str, limits: Any, keyword: str) -> ColourScale:
@@ -243,9 +272,18 @@ def _pair(locs: pd.DataFrame, first: str, second: str) -> tuple[NDArray[Any], ND
     return numbers(locs, first, dtype), numbers(locs, second, dtype)
 
 
-def _holds_any(region: Region, locs: pd.DataFrame) -> bool:
-    top, bottom, left, right = region
-    return bool((locs["y"].between(top - 1, bottom) & locs["x"].between(left - 1, right)).any())
+def _inside(region: Region, locs: pd.DataFrame) -> pd.Series[bool]:
+    top, bottom, left, right = np.subtract(region, 0.5)
+    return locs["y"].between(top, bottom) & locs["x"].between(left, right)
+
+
+def _checked_blur(blur_nm: Any, locs: pd.DataFrame) -> float | None:
+    if blur_nm is None or blur_nm == "auto":
+        return blur_nm and usual_blur_nm(locs)
+    with suppress(ValueError):  # as the command line gives it
+        blur_nm = float(blur_nm) if isinstance(blur_nm, str) else blur_nm
+    nm_per_pixel(locs)  # which warns if it is a guess
+    return check_number("blur_nm", blur_nm, 0)
 
 
 def _picture_shape(region: Region, zoom: float) -> tuple[int, int]:

@@ -195,6 +195,8 @@ def step_from(values: Any, folder: Path) -> Step:
     except TypeError as error:
         known = ", ".join(step.operation.keywords) or "none"
         raise PsfitError(f"{name} has the options {known}, and {error}.") from None
+    blank = {key for key, one in step.operation.keywords.items() if one.default is not one.empty}
+    options = {key: v for key, v in options.items() if v is not None or key not in blank}
     if where and not step.is_report:
         raise PsfitError(f"{name} changes the table, so it takes no where: put a filter before it.")
     options = _with_paths(step, options, lambda file: str(folder / as_path(file)))

@@ -38,7 +38,7 @@ def show(
 ) -> Points:
     """Add a table to a napari viewer: its picture, and points whose radius is their standard error.
 
-    The points show once you zoom in, or hide the picture, and a table of under 500 rows has only
+    The points show once you hide the picture, or select, and a table of under 500 rows has only
     them. The columns become their features. A table with ``z_nm`` turns the viewer to 3D. Of more
     than 100,000 rows the layer holds that many, from those in view; saving it with this plugin's
     writer still saves them all.
@@ -84,9 +84,11 @@ def points_layer_data(
     """What a reader returns for `locs`, which is ``read_localizations(path, **options)``."""
     code = [] if path is None else [script.call("read_localizations", [repr(str(path))], options)]
     drawn, style = _first_drawn(locs, *code)
+    image = None
     if (viewer := napari.current_viewer()) is not None:
         watch(viewer)
-    keywords = layer_keywords(drawn, style, place_table(locs, None), _ndim(drawn))
+        image = find_image(locs, viewer)
+    keywords = layer_keywords(drawn, style, place_table(locs, image), _ndim(drawn))
     return drawn.coordinates(_ndim(drawn)), {"name": name, **keywords}, "points"
 
 

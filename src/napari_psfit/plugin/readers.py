@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from napari_psfit.io import movies, tables
+from napari_psfit.io.movies.arrays import GIVEN_SCALE
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
 
 if TYPE_CHECKING:
     from napari.types import FullLayerData
@@ -46,18 +48,29 @@ def read_movies(path: Paths) -> list[FullLayerData]:
 
 
 def _image_layer_data(stack: movies.Stack, path: Path) -> FullLayerData:
-    keywords = {
+    keywords: dict[str, Any] = {
         "name": path.stem.removesuffix(".ome"),
         "axis_labels": stack.axes,
         "rgb": False,
         "multiscale": False,
         "metadata": {"psfit": {"path": str(path), "camera": stack.camera, "axes": stack.axes}},
     }
-    if (size := stack.camera.pixel_size_nm) is not None:
+    size = stack.camera.pixel_size_nm
+    if size is None and _is_canvas_in_nm():  # or napari would warn before the widget gives it this
+        size = ASSUMED_PIXEL_SIZE_NM
+        keywords["metadata"][GIVEN_SCALE] = [size, True]
+    if size is not None:
         leading = stack.ndim - 2
         keywords["scale"] = (1.0,) * leading + (size, size)
         keywords["units"] = ("pixel",) * leading + ("nm", "nm")
     return stack, keywords, "image"
+
+
+def _is_canvas_in_nm() -> bool:
+    import napari
+
+    viewer = napari.current_viewer()
+    return viewer is not None and any(GIVEN_SCALE in layer.metadata for layer in viewer.layers)
 
 
 def _read_tables(path: Paths) -> list[FullLayerData]:

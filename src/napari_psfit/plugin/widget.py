@@ -10,9 +10,11 @@ from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QTabWidget, QVBoxLayout, QWidget
 
 from napari_psfit.plugin.background import post
+from napari_psfit.plugin.controllers.angles import AnglesController
 from napari_psfit.plugin.controllers.assess import AssessController
 from napari_psfit.plugin.controllers.backdrop import BackdropController
 from napari_psfit.plugin.controllers.batch import BatchController
+from napari_psfit.plugin.controllers.canvas import CanvasController
 from napari_psfit.plugin.controllers.channels import ChannelController
 from napari_psfit.plugin.controllers.dark import DarkController
 from napari_psfit.plugin.controllers.depth import DepthController
@@ -26,6 +28,7 @@ from napari_psfit.plugin.controllers.operations import OperationsController
 from napari_psfit.plugin.controllers.pixel_size import PixelSizeController
 from napari_psfit.plugin.controllers.preview import PreviewController
 from napari_psfit.plugin.controllers.recipe import RecipeController
+from napari_psfit.plugin.controllers.regions import RegionsController
 from napari_psfit.plugin.controllers.run import RunController
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController
 from napari_psfit.plugin.controllers.session import Session
@@ -77,7 +80,10 @@ class PsfitWidget(QWidget):
             BackdropController(session, self.localize.backdrop),
             AssessController(session, self.localize.assess),
             DeviceController(session, self.localize),
-            DisplayController(session, self.display),
+            DisplayController(session, self.display, self.footer.look),
+            CanvasController(session, self.footer, self.display.form),
+            AnglesController(session, self.display, self.measure),
+            RegionsController(session, self.measure),
             FilterController(session, self.filters),
             OperationsController(session, self.refine),
             DepthController(session, self.refine, self._start_runs),
@@ -121,6 +127,7 @@ class PsfitWidget(QWidget):
     def _end_if_undocked(self) -> None:
         """Closing the dock only orphans its widget, whose preview would go on unseen."""
         if not self.session.is_closed and self.parent() is None:
+            self.work.keep_unsaved()
             self.deleteLater()
 
     def _start_runs(self, plan: Callable[[], list[Run]]) -> None:

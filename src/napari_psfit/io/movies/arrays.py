@@ -55,6 +55,10 @@ class ArrayPlanes:
         return isinstance(self.array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
+GIVEN_SCALE = "psfit_scale"
+"""In a layer's metadata: the pixel size that the plugin gave it, and whether that is a guess."""
+
+
 def array_stack(array: Any, labels: Sequence[object] = (), path: Path | None = None) -> Stack:
     """A stack over `array`, whose axes have these `labels` if there is one for each."""
     name = repr(str(path)) if path else "The image"
@@ -100,6 +104,7 @@ def layer_stack(layer: Any) -> Stack:
     camera = ours.get("camera") or getattr(data, "camera", None) or Camera()
     if isinstance(camera, Mapping):
         camera = Camera(**camera)
-    if units := getattr(layer, "units", None):
+    is_guess = list(layer.metadata.get(GIVEN_SCALE, ())) == [layer.scale[-1], True]
+    if (units := getattr(layer, "units", None)) and not is_guess:
         camera = fill_camera(camera, scale_camera(layer.scale[-2], layer.scale[-1], str(units[-1])))
     return replace(stack, camera=camera)

@@ -11,17 +11,21 @@ import numpy as np
 from napari_psfit.analysis.colours import ramp
 from napari_psfit.analysis.filtering import NO_LIMITS
 from napari_psfit.analysis.legend import end_labels
+from napari_psfit.errors import check_number
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.scatter import Scatter
+from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.views.display import DisplayPage
+from napari_psfit.plugin.views.form import Form
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _LARGEST = 1_000_000  # nm, of a slice
 
 
 class DisplayController:
-    def __init__(self, session: Session, page: DisplayPage) -> None:
-        self._session, self._page = session, page
+    def __init__(self, session: Session, page: DisplayPage, look: Form) -> None:
+        self._session, self._page, self._look = session, page, look
+        look.edited.connect(self._on_edited)
         page.form.edited.connect(self._on_edited)
         session.table_changed.connect(self._show)
         session.drawing_changed.connect(self._show)
@@ -29,19 +33,25 @@ class DisplayController:
         self._show()
 
     def _on_edited(self, name: str, value: Any) -> None:
-        if self._session.scatter is not None and name not in ("bin_nm", "whole"):
+        if self._session.scatter is not None and name not in ("bin_nm", "whole", "z_errors"):
             self._session.guarded(lambda: self._change(name, value))()
             self._show()
 
     def _change(self, name: str, value: Any) -> None:
         scatter = self._session.scatter
         assert scatter is not None
-        if name == "picture" and (scatter.picture is None or scatter.picture.is_closed):
-            scatter.add_picture(value)
-        elif name == "picture" and scatter.picture is not None:
-            scatter.picture.visible = value
-        elif name == "points":
-            scatter.layer.visible = value
+        if name == "look":
+            for table in self._session.channels():
+                _set_look(table, value)
+        elif name == "blur_nm":
+            blur = parse_number(name, value)
+            blur = None if blur is None else check_number(name, blur, 0)
+            for table in self._session.channels():
+                table.restyle(blur_nm=blur)
+        elif name == "gamma":
+            for table in self._session.channels():
+                if table.picture is not None and table.picture.layer is not None:
+                    table.picture.layer.gamma = value
         elif name == "together":
             self._show_together(scatter, value)
         elif name == "in_3d":
@@ -53,8 +63,6 @@ class DisplayController:
             scatter.redraw()
         else:
             scatter.restyle(**{name: value})
-            if name == "one_frame":
-                scatter.set_visible(True)
 
     def _show_together(self, chosen: Scatter, is_on: bool) -> None:
         """Each table in a colour of its own, which the colours of z would hide."""
@@ -99,7 +107,8 @@ class DisplayController:
     def _show(self) -> None:
         scatter, form = self._session.scatter, self._page.form
         self._page.setEnabled(scatter is not None)
-        form.show_row("picture", scatter is None or scatter.layer.ndim == 2)
+        self._page.deep.setVisible(scatter is not None and scatter.has_z)
+        form.show_row("z_errors", scatter is not None and scatter.layer.ndim == 3)
         for name in ("in_3d", "slice_nm"):
             form.show_row(name, scatter is not None and scatter.has_z)
         tables = self._session.scatters()
@@ -118,13 +127,12 @@ class DisplayController:
         self._list_colours()
         style, drawn = scatter.style, scatter.drawn
         quantity = scatter.result.quantities.get(style.colour_by or "")
-        form.show_row("one_frame", "frame" in scatter.result.quantities)
+        self._look.set_values({"look": _look_of(scatter)})
         form.set_values(
             {
-                **vars(style),
+                "multiplier": style.multiplier,
+                "cap": style.cap,
                 "colour_by": quantity and quantity.name,
-                "picture": scatter.picture is not None and scatter.picture.visible,
-                "points": scatter.layer.visible,
                 "together": all(table.layer.visible for table in tables),
                 "frame": scatter.frame,
                 "in_3d": scatter.layer.ndim == 3,
@@ -137,9 +145,7 @@ class DisplayController:
             colours = np.column_stack([ramp(256), np.ones(256)])
             self._page.show_legend(colours, *(f"{end} {quantity.unit}" for end in ends))
         notes = []
-        if scatter.layer.visible and not scatter.layer.opacity:
-            notes.append("The points appear over the picture as you zoom in, or select.")
-        elif drawn.in_view > len(drawn.rows):
+        if scatter.layer.opacity and drawn.in_view > len(drawn.rows):
             notes.append(f"{len(drawn.rows):,} of the {drawn.in_view:,} points in view are drawn.")
         if "uncertainty" not in scatter.result.quantities:
             notes.append("This table has no standard errors, so all markers have one size.")
@@ -148,3 +154,24 @@ class DisplayController:
                 f"It has no pixel size: z is drawn as if that were {ASSUMED_PIXEL_SIZE_NM:g} nm."
             )
         self._page.drawn.say(" ".join(notes))
+
+
+def _look_of(scatter: Scatter) -> str:
+    if scatter.picture is not None and scatter.picture.visible:
+        return "both" if scatter.style.over_picture else "picture"
+    return "movie" if scatter.style.one_frame else "points"
+
+
+def _set_look(scatter: Scatter, look: str) -> None:
+    """The movie is seen only under its own frame's points, and a picture only in 2D."""
+    has_picture = look in ("picture", "both")
+    if look != "points" and scatter.layer.ndim == 3:
+        scatter.set_3d(False)
+    scatter.restyle(over_picture=look == "both", one_frame=look == "movie")
+    scatter.set_visible(True)
+    if scatter.picture is None or scatter.picture.is_closed:
+        scatter.add_picture(has_picture)
+    else:
+        scatter.picture.visible = has_picture
+    if scatter.image is not None and scatter.layer.ndim == 2:
+        scatter.image.visible = look != "points"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_psfit.analysis.columns import has_errors, nm_per_pixel
+from napari_psfit.analysis.columns import nm_per_pixel
 from napari_psfit.atomic import check_writable
 from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.plugin.controllers.session import Session
@@ -77,7 +77,7 @@ class FigureController:
             zoom = default_zoom(region)
             if view is not None:
                 region = _within(region, view[0])
-                zoom = min(_SHARPER / view[1], MAX_ZOOM[has_errors(table)])
+                zoom = min(_SHARPER / view[1], MAX_ZOOM[True])
             zoom = zoom if bin_nm is None else nm_per_pixel(table) / bin_nm
             return save_channels(path, channels, region, zoom)
 
@@ -96,7 +96,9 @@ def _channel(scatter: Scatter, first: Scatter) -> Channel:
     )
     look = usual_look() if scatter.picture is None else scatter.picture.look()
     onto = np.asarray(np.linalg.solve(first_to_world, to_world), float)
-    return Channel(scatter.layer.name, result, scatter.style.colour_by, look, onto)
+    return Channel(
+        scatter.layer.name, result, scatter.style.colour_by, look, onto, scatter.style.blur_nm
+    )
 
 
 def _field(channels: list[Channel]) -> Region:

@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.models.quantities import FILTERS
+from napari_psfit.plugin.layers.scatter import Scatter
+from napari_psfit.plugin.models.quantities import FILTERS, Axis
 from napari_psfit.plugin.models.result import Result, Version
 from napari_psfit.plugin.views.filters import FilterPage
+from napari_psfit.plugin.views.gate import GateWindow
 
-Histograms = dict[str, tuple[str, NDArray[Any], Limits]]
+Histograms = dict[str, tuple[str, NDArray[Any], Axis]]
 
 _BINS = 90
+_GATE_ROWS = 500_000
 
 
 class FilterController:
@@ -27,9 +30,30 @@ class FilterController:
         page.edited.connect(session.set_filter)
         page.form.edited.connect(self._on_added)
         page.clear.clicked.connect(session.guarded(session.clear_filters))
+        page.gate.clicked.connect(session.with_table(self._gate))
         session.table_changed.connect(self._show)
         self._show_histograms({})
         self._show()
+
+    def _gate(self, scatter: Scatter) -> None:
+        result = scatter.current()
+        window = GateWindow(self._page, list(result.quantities))
+        rows = result.version.table.iloc[:: 1 + len(result.version.table) // _GATE_ROWS]
+
+        def draw() -> None:
+            chosen = [result.quantities[name] for name in window.names]
+            axes = [Axis.of(one.sample(rows)) for one in chosen]
+            window.draw([one.title for one in chosen], [one.values(rows) for one in chosen], axes)
+
+        def keep(limits: list[Limits]) -> None:
+            for name, ends in zip(window.names, limits, strict=True):
+                self._session.set_filter(name, ends)
+                self._on_added("more", name)
+
+        window.form.edited.connect(self._session.guarded(draw))
+        window.gated.connect(keep)
+        draw()
+        window.show()
 
     def _on_added(self, _: str, name: str | None) -> None:
         if name is not None:
@@ -40,6 +64,7 @@ class FilterController:
     def _show(self) -> None:
         scatter = self._session.scatter
         self._page.form.setEnabled(scatter is not None)
+        self._page.gate.setEnabled(scatter is not None)
         self._page.clear.setEnabled(scatter is not None and bool(scatter.result.filters))
         if scatter is None:
             self._worker.cancel()
@@ -71,8 +96,8 @@ def _histograms(result: Result, names: list[str]) -> Histograms:
     found = {}
     for name in names:
         if (quantity := result.quantities.get(name)) is not None:
-            span = result.range_of(name)
-            counts, _ = np.histogram(quantity.sample(result.version.table), _BINS, span)
+            axis = Axis.of(quantity.sample(result.version.base))
+            counts, _ = np.histogram(quantity.sample(result.version.table), axis.edges(_BINS))
             is_word = name in FILTERS and name != "z"
-            found[name] = (quantity.title.capitalize() if is_word else quantity.title, counts, span)
+            found[name] = (quantity.title.capitalize() if is_word else quantity.title, counts, axis)
     return found

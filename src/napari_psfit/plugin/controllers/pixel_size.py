@@ -7,7 +7,7 @@ from typing import Any
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.background import Debounced
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.layers.placement import calibrate, stretch_view
+from napari_psfit.plugin.layers.scale import calibrate, stretch_view
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.models.geometry import with_pixel_size
@@ -78,7 +78,9 @@ class PixelSizeController:
             return
         table, field = scatter.result.version.base, self._footer.fields[_NAME].native
         size, before = pixel_size_of(table), self._shown
-        span = (size or 1) * scatter.result.version.pixel_scale  # of a first pixel, with no movie
+        span = (
+            size or ASSUMED_PIXEL_SIZE_NM
+        ) * scatter.result.version.pixel_scale  # of a first pixel, with no movie
         self._shown = scatter, size, span
         if before[0] is scatter and before[1] != size:  # also by Undo
             self._suit_scale(scatter)

@@ -11,8 +11,6 @@ import pandas as pd
 from napari_psfit.analysis.plots import save_result
 from napari_psfit.atomic import check_writable
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.layers.placement import unit_factor
-from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.guesses import CAUTION, true_pixel_size
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.numbers import NumbersWindow
@@ -45,8 +43,8 @@ def open_window(
     window: Any
     if figure is None:
         caution = CAUTION if true_pixel_size(made.attrs) is None else ""
-        window, scatter = NumbersWindow(page, title, made, caution), session.scatter
-        window.picked.connect(lambda row: _look_at(scatter, row))
+        window = NumbersWindow(page, title, made, caution)
+        window.picked.connect(lambda row: session.row_picked.emit(row))
     else:
         window = dialogs.PlotWindow(page, title, figure)
     window.save.clicked.connect(session.guarded(save))
@@ -97,10 +95,3 @@ def calibrate(
     if chosen := dialogs.ask_save(page, title, Path(kind.lower()), {suffix: title}):
         path = check_writable(chosen).absolute()
         show_plot(session, page, title, suffix, make_and_save, made)
-
-
-def _look_at(scatter: Scatter | None, row: Any) -> None:
-    if scatter and not pd.isna(row.get("y")) and not pd.isna(row.get("x")):
-        camera, placement = scatter.viewer.scene.camera, scatter.placement
-        world = (placement.matrix() @ (row["y"], row["x"], 1))[:2]
-        camera.center = (camera.center[0], *world * unit_factor(scatter.viewer, placement))

@@ -16,7 +16,8 @@ from napari_psfit.plugin.controllers.preview import PREPARING, PreviewController
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
 from napari_psfit.plugin.layers.follow import is_open
 from napari_psfit.plugin.layers.picture import PictureLayer
-from napari_psfit.plugin.layers.placement import calibrate, placement_of, visible_region
+from napari_psfit.plugin.layers.placement import placement_of, visible_region
+from napari_psfit.plugin.layers.scale import calibrate
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models import memory
 from napari_psfit.plugin.models.markers import Drawn, choose
@@ -129,6 +130,7 @@ class RunController:
             size = run.job.survey.camera.pixel_size_nm
             if words := calibrate(session.viewer, movie, size):
                 session.say(words)
+            session.show_movie(movie, [one.image for one in self._family])
         self._picture = PictureLayer(
             session.viewer, run.origin.name_of("picture"), movie, session.fail
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 from psygnal import Signal
 
 from napari_psfit.analysis.filtering import NO_LIMITS, Limits
+from napari_psfit.analysis.render import default_region
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.background import Debounced, Latest
+from napari_psfit.plugin.layers import scale
 from napari_psfit.plugin.layers.adding import add_scatter
 from napari_psfit.plugin.layers.follow import Connections, is_open
 from napari_psfit.plugin.layers.picture import PictureLayer
-from napari_psfit.plugin.layers.placement import movies_in
+from napari_psfit.plugin.layers.placement import movies_in, placement_of
 from napari_psfit.plugin.layers.runs import EarlierRun, Runs
 from napari_psfit.plugin.layers.scatter import Scatter, scatter_of
 from napari_psfit.plugin.layers.source import source_of
@@ -25,7 +27,7 @@ from napari_psfit.plugin.models.markers import Drawn, Style, choose, default_sty
 from napari_psfit.plugin.models.run import Origin, Source, Surveys
 from napari_psfit.plugin.models.wording import in_labels
 from napari_psfit.plugin.points import watch
-from napari_psfit.progress import Progress, watching
+from napari_psfit.progress import Progress, taking_notes, watching
 
 T = TypeVar("T")
 
@@ -50,6 +52,7 @@ class Session:
     drawing_changed = Signal()
     task_changed = Signal()
     surveyed = Signal(object, object)  # a Source and its Job
+    row_picked = Signal(object)  # of a table of measurements
     closing = Signal()
 
     def __init__(self, viewer: Any) -> None:
@@ -63,6 +66,7 @@ class Session:
         self.task = ""  # the slow step under way, if any
         self.task_can_stop = True
         self.is_closed = False
+        self._seen = id(None)  # of the movie that the view was last brought to
         self.connections = Connections()
         self._tasks = Latest()
         self._workers: list[Latest] = []
@@ -71,8 +75,13 @@ class Session:
         """Once the controllers listen, tell them of the viewer's layers, now and as they change."""
         watch(self.viewer)
         events = self.viewer.layers.events
+        self.connections.add(self._put_in_nanometres, events.inserted, first=True)
+        self._put_in_nanometres()
         self.connections.add(self._on_layers, events.inserted, events.removed, events.renamed)
         self._on_layers()
+
+    def _put_in_nanometres(self) -> None:
+        scale.put_in_nanometres(self.viewer, self.movie)
 
     def _on_layers(self) -> None:
         self.runs.forget_orphans()
@@ -129,11 +138,14 @@ class Session:
         if family is not None:
             family.append(scatter)
             scatter.family = family
+        self.show_sample(scatter)
 
     def bring_back(self, run: EarlierRun) -> None:
         self.runs.earlier.remove(run)
         self.hide_tables()
-        self._show_run(choose(run.result, RUN_CAP), run.origin, run.name, None, None)
+        self.show_sample(
+            self._show_run(choose(run.result, RUN_CAP), run.origin, run.name, None, None)
+        )
 
     def _show_run(
         self,
@@ -159,6 +171,53 @@ class Session:
         self.choose_table(scatter)
         self.layers_changed.emit()
         return scatter
+
+    def show_movie(self, movie: Any, others: Iterable[Any] = ()) -> None:
+        """Put away all movies but these, and look at `movie`, unless the user does already."""
+        for one in movies_in(self.viewer):
+            is_shown = one in (movie, *others) and (self.viewer.dims.ndisplay == 2 or one.ndim < 3)
+            if one.visible != is_shown:
+                one.visible = is_shown
+        if movie in self.viewer.layers:
+            height, width = (
+                movie.level_shapes[0][-3:-1] if movie.rgb else movie.level_shapes[0][-2:]
+            )
+            self._look_at(movie, placement_of(movie), (-0.5, height - 0.5, -0.5, width - 0.5))
+
+    def hide_runs_off(self, movie: Any) -> None:
+        """Those of other movies are other samples, and would pass for this one's channels."""
+        for table in self.shown():
+            if table.image not in (None, movie) and table.result.version.job is not None:
+                table.set_visible(False)
+
+    def turn_to_movie(self) -> None:
+        """To one that has just been opened, from the tables that other movies gave."""
+        self.hide_runs_off(self.movie)
+        if not self.shown() and self.viewer.dims.ndisplay == 2:
+            self.show_movie(self.movie, [one for one in movies_in(self.viewer) if one.visible])
+
+    def show_sample(self, scatter: Scatter) -> None:
+        """As `show_movie`, for a table's movie. With none, look at the table."""
+        self.show_movie(scatter.image, [one.image for one in scatter.family])
+        if scatter.layer.ndim == 3:
+            scatter.depth.frame()
+        elif scatter.image not in self.viewer.layers:
+            self.show_table(scatter)
+            self._seen = id(None)
+
+    def show_table(self, scatter: Scatter) -> None:
+        """Look at a table, if it is out of view."""
+        if scatter.layer.ndim == 2 and len(scatter.result.version.base):
+            with taking_notes():  # of stray rows
+                field = default_region(scatter.result.version.base)
+            if not scale.is_in_view(self.viewer, scatter.placement, field):
+                scale.look_at(self.viewer, scatter.placement, field)
+
+    def _look_at(self, movie: Any, placement: Any, field: Any) -> None:
+        is_another = id(movie) != self._seen and self.viewer.dims.ndisplay == 2
+        if is_another or not scale.is_in_view(self.viewer, placement, field):
+            scale.look_at(self.viewer, placement, field)
+        self._seen = id(movie)
 
     def shown(self) -> list[Scatter]:
         """The tables whose points or picture can be seen, the lowest first."""
@@ -276,7 +335,7 @@ class Session:
         """Let go of the panels, which Qt is deleting. The tables' layers live on."""
         self.is_closed = True
         changes = (self.layers_changed, self.table_changed, self.drawing_changed, self.task_changed)
-        for signal in (*changes, self.said, self.surveyed, self.draft.changed):
+        for signal in (*changes, self.said, self.row_picked, self.surveyed, self.draft.changed):
             signal.disconnect()
         self.connections.cut()
         self.choose_table(None)

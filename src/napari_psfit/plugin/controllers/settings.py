@@ -61,12 +61,9 @@ class SettingsController:
         self._show()
 
     def _on_chosen(self, _: str, movie: Any) -> None:
-        viewer, movies = self._session.viewer, self._known_movies
-        for above in movies[: movies.index(movie)]:
-            above.visible = False
         self._session.hide_tables()
-        movie.visible, viewer.layers.selection.active = True, movie
-        viewer.fit_to_view(layers=[movie])
+        self._session.show_movie(movie)
+        self._session.viewer.layers.selection.active = movie
         self._session.choose_movie(movie)
 
     def _list_movies(self) -> None:
@@ -77,6 +74,7 @@ class SettingsController:
         if stacks := [layer for layer in new if layer.ndim > 2 and layer.visible]:
             selected = [layer for layer in stacks if layer in session.viewer.layers.selection]
             session.choose_movie((selected or stacks)[0])
+            session.turn_to_movie()
         elif session.movie is None or session.movie not in movies or (new and session.movie.rgb):
             session.choose_movie(next(iter(movies), None))
         self._show()

@@ -47,6 +47,7 @@ class TablesController:
                 if member.layer in self._session.viewer.layers:
                     self._session.reveal(member)
             self._session.choose_table(table)
+            self._session.show_sample(table)
             self._session.viewer.layers.selection.active = table.layer
 
     def _list(self) -> None:
@@ -60,6 +61,10 @@ class TablesController:
         self._footer.form.set_options("table", [*(shown or [("choose…", None)]), *earlier])
         if new or session.scatter not in scatters:
             session.choose_table(next(iter(new or scatters), None))
+        if new and new[0].layer.visible and new[0].result.version.job is None:  # an opened file
+            new[0].seat.lend_scale()
+            session.hide_runs_off(new[0].image)
+            session.show_table(new[0])
         self._show()
 
     def _show(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from napari_psfit.analysis.operation import plain
 from napari_psfit.analysis.region import AREAS, Region
 from napari_psfit.atomic import check_writable
 from napari_psfit.errors import PsfitError
+from napari_psfit.io.movies.arrays import GIVEN_SCALE
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.adding import add_scatter
 from napari_psfit.plugin.layers.placement import movies_in, path_of
@@ -39,7 +40,6 @@ class WorkController:
         page.open_work.clicked.connect(session.guarded(self._ask_to_open))
         page.restore.clicked.connect(session.guarded(lambda: self.open(memory.folder() / _UNSAVED)))
         page.restore.setVisible((memory.folder() / _UNSAVED).is_file())
-        session.closing.connect(self.keep_unsaved)
 
     def keep_unsaved(self) -> None:
         """As the dock or napari closes. What was kept before goes one place down."""
@@ -47,12 +47,14 @@ class WorkController:
         has_work = any(r.version.job or r.version.action or r.filters for r in results)
         if has_work and self._state() != self._saved:
             path = memory.folder() / _UNSAVED
-            with suppress(PsfitError, OSError):
+            try:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 if path.exists():
                     path.replace(path.with_stem("unsaved-before"))
                 save_work(path, [one.version for one in results], self._scene())
                 self._saved = self._state()
+            except Exception:  # which must not keep napari from closing
+                logging.getLogger("napari_psfit").exception("The unsaved work could not be kept.")
 
     def open(self, path: Path) -> None:
         def read() -> tuple[dict[str, Any], list[Drawn], list[Any]]:
@@ -116,7 +118,13 @@ class WorkController:
                 "affine": plain(layer.affine.affine_matrix),
             }
             values = plain(session.draft.values_of(layer))
-            return {"name": layer.name, "path": path_of(layer), "look": look, "settings": values}
+            return {
+                "name": layer.name,
+                "path": path_of(layer),
+                "look": look,
+                "settings": values,
+                "given": layer.metadata.get(GIVEN_SCALE),
+            }
 
         def table_of(name: str, result: Result, image: Any, one: Scatter | None) -> dict[str, Any]:
             return {
@@ -209,6 +217,7 @@ class WorkController:
             look = movie["look"] if len(movie["look"]["scale"]) == data.ndim else {}
             look = look | {"affine": np.array(look["affine"])} if look else {}
             layer = session.viewer.add_image(data, **keywords | look | {"name": movie["name"]})
+            layer.metadata.update({GIVEN_SCALE: movie["given"]} if movie.get("given") else {})
         session.choose_movie(layer)
         known = session.draft.values
         session.draft.update(

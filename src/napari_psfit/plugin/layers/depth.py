@@ -11,6 +11,8 @@ _TILT = (0, 0, -40)  # degrees: from above and in front, so that z points up
 
 
 class Depth:
+    _is_framing = False  # which napari reports as a Home of its own
+
     def __init__(self, viewer: Any) -> None:
         self._viewer = viewer
         self._hidden: list[Any] = []
@@ -27,6 +29,21 @@ class Depth:
         camera.center = (z, *camera.center[1:])
         if not any(camera.angles):  # from straight above, it would look flat
             camera.angles = _TILT
+
+    def frame(self) -> None:
+        """Fill the canvas with the tables that are shown, and turn about their middle.
+
+        napari's Home would also frame the hidden movies, whose frames lie along z.
+        """
+        viewer = self._viewer
+        tables = [one for one in viewer.layers if getattr(one, "psfit_scatter", None)]
+        shown = [one for one in tables if one.visible and one.ndim == 3 and len(one.data)]
+        if shown and viewer.dims.ndisplay == 3 and not Depth._is_framing:
+            Depth._is_framing = True
+            try:
+                viewer.fit_to_view(layers=shown)
+            finally:
+                Depth._is_framing = False
 
     def show_movies(self) -> None:
         while self._hidden:

@@ -1,4 +1,4 @@
-"""The layers that help to set up a run: the preview, the background and the region."""
+"""The layers that come and go: the preview, the background, the region and z's errors."""
 
 from __future__ import annotations
 
@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from napari.layers import Image, Points, Shapes
+from napari.layers import Image, Points, Shapes, Vectors
 from numpy.typing import NDArray
 from psygnal import Signal
 
 from napari_psfit.plugin.background import post
 from napari_psfit.plugin.layers import follow
 from napari_psfit.plugin.layers.placement import HELPER, placement_of
+from napari_psfit.plugin.models import markers
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 Bounds = tuple[int, int, int, int]
 
+_MOST_BARS = 20_000
 _YELLOW, _RED, _CLEAR = (1, 0.85, 0, 1), (1, 0.15, 0.15, 1), (0, 0, 0, 0)
 
 
@@ -117,6 +120,33 @@ class BackgroundImage(_Overlay):
 
     def _make(self, **keywords: Any) -> Any:
         return Image(np.zeros((1, 1), np.float32), name="PSFIT background (photons)", **keywords)
+
+
+class DepthErrors(_Overlay):
+    """A bar of ± one standard error along z through each marker, which can only be round."""
+
+    _shown: tuple[Any, ...] = ()
+
+    def show(self, scatter: Any) -> None:
+        drawn, points, zoom = scatter.drawn, scatter.layer, self.viewer.scene.camera.zoom
+        state = (id(drawn.rows), scatter.style, points.opacity, round(np.log2(zoom)))
+        if (self.layer is not None and state == self._shown) or not len(drawn.rows):
+            return
+        self._shown, every = state, slice(None, None, 1 + len(drawn.rows) // _MOST_BARS)
+        size = pixel_size_of(drawn.result.version.base) or ASSUMED_PIXEL_SIZE_NM
+        reach = np.nan_to_num(drawn.rows["z_err_nm"].to_numpy(float)[every], posinf=0) / size
+        half = np.outer(reach * scatter.style.multiplier, (1, 0, 0))
+        bars = np.stack([drawn.coordinates(3)[every] - half, 2 * half], axis=1)
+        if self.layer is None:
+            look = {"vector_style": "line", "blending": "translucent_no_depth"}
+            keywords = {"metadata": {HELPER: True}, **look, **scatter.placement.keywords(3)}
+            self.layer = Vectors(bars, name="PSFIT z errors", **keywords)
+            follow.insert_unselected(self.viewer, self.viewer.layers.index(points), self.layer)
+        self.layer.data = bars
+        self.layer.edge_color = markers.colours(drawn, scatter.style)[every]
+        self.layer.edge_width = 1 / (zoom * points.scale[-1])
+        self.layer.opacity = points.opacity
+        scatter.placement.apply(self.layer)
 
 
 class RegionRectangle(_Overlay):

@@ -5,17 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from napari_psfit.plugin.layers.placement import Placement, visible_region
+from napari_psfit.plugin.layers.placement import Placement, unit_factor
 from napari_psfit.plugin.models import markers
 from napari_psfit.plugin.models.markers import Drawn, Style
 
 DRAWN = "psfit_table"
 """Where a Points layer's metadata holds its `Drawn`."""
-
-_LEGIBLE = 12  # screen pixels across, from which outlines no longer tint the picture
-_MOST_OUTLINES = 300
-_OUTLINE = 0.08  # of a marker's diameter
 
 
 def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) -> dict[str, Any]:
@@ -34,23 +31,32 @@ def layer_keywords(drawn: Drawn, style: Style, placement: Placement, ndim: int) 
     }
 
 
-def paint(layer: Any, style: Style, *, as_outlines: bool) -> None:
+def paint(layer: Any, style: Style, outline: float | None) -> None:
+    """`outline` is the width of the outlines in the table's pixels, or None for discs."""
     drawn = layer.metadata[DRAWN]
     if len(drawn.rows):
-        layer.size = markers.diameters(drawn.rows, style.multiplier)
+        layer.size = sizes = markers.diameters(drawn.rows, style.multiplier)
         colours = markers.colours(drawn, style)
-        if as_outlines:
+        if outline is not None:
             layer.border_color, layer.face_color = colours, "transparent"
+            layer.border_width = np.minimum(outline / sizes, 0.5)
         else:
             layer.face_color = colours
-        if as_outlines or layer.border_width.any():
-            layer.border_width = _OUTLINE * as_outlines
+            if layer.border_width.any():
+                layer.border_width = 0
 
 
-def are_legible(viewer: Any, layer: Any, placement: Placement) -> bool:
-    """Whether the markers in view are so large, and so few, that the picture shows through."""
-    view, sizes = visible_region(viewer, placement), layer.size[:1000]
-    if view is None or not len(sizes) or np.median(sizes) < _LEGIBLE * view[1]:
-        return False
-    (top, bottom, left, right), (y, x) = view[0], layer.data[:, -2:].T
-    return bool(np.sum((y > top) & (y < bottom) & (x > left) & (x < right)) <= _MOST_OUTLINES)
+def overdraw(viewer: Any, layer: Any, placement: Placement, *, as_outlines: bool) -> float:
+    """How many markers cover a screen pixel, where a typical one of them lies."""
+    camera, points = viewer.scene.camera, layer.data[:, -2:]
+    zoom = camera.zoom * abs(placement.scale[-1]) * unit_factor(viewer, placement)
+    if layer.ndim == 3:
+        up, towards = np.array(camera.up_direction), np.array(camera.view_direction)
+        points = layer.data @ np.transpose([up, np.cross(towards, up)])
+    if not len(points):
+        return 0.0
+    across = max(float(np.median(layer.size)) * zoom, layer.canvas_size_limits[0], 1)
+    cells = np.floor(points * zoom / across)
+    cell = pd.factorize(cells[:, 0] * 2**24 + cells[:, 1])[0]
+    neighbours = float(np.median(np.bincount(cell)[cell]))
+    return neighbours * min(np.pi / across if as_outlines else 1, np.pi / 4)

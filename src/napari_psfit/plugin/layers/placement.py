@@ -14,12 +14,10 @@ from napari.layers import Image
 
 from napari_psfit.plugin.models.markers import Region
 from napari_psfit.plugin.models.quantities import Floats
-from napari_psfit.table import pixel_size_of
+from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 HELPER = "psfit_helper"
 """Marks, in their metadata, the layers that the plugin draws for itself."""
-
-_CALIBRATED = "psfit_pixel_size_nm"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +97,10 @@ def placement_of(image: Any) -> Placement:
 
 
 def place_table(table: pd.DataFrame, image: Any | None) -> Placement:
-    """On `image` if there is one, else in nanometres if the table has a pixel size."""
+    """On `image` if there is one, and else in nanometres."""
     size = pixel_size_of(table)
     if image is None:
-        return Placement() if size is None else Placement(np.full(2, size), units=("nm",) * 3)
+        return Placement(np.full(2, size or ASSUMED_PIXEL_SIZE_NM), units=("nm",) * 3)
     placement, image_size = placement_of(image), pixel_size_of_layer(image)
     if size is None or image_size is None or _fits(table, image):
         return placement
@@ -114,43 +112,6 @@ def pixel_size_of_layer(image: Any) -> float | None:
     """The layer's pixel size in nm, if its unit is a length."""
     size = abs(image.scale[-1]) * image.units[-1]
     return float(size.to("nm").magnitude) if size.check("[length]") else None
-
-
-def calibrate(viewer: Any, image: Any, pixel_size_nm: float | None) -> str:
-    """Make the scale bar read true on `image`, or else return a sentence on why it does not.
-
-    A scale that the user or the file has set is left alone, as is a layer that others may have
-    been lined up with.
-    """
-    size = pixel_size_of_layer(image)
-    is_ours = size is not None and size == image.metadata.get(_CALIBRATED)
-    if size and pixel_size_nm and math.isclose(size, pixel_size_nm, rel_tol=1e-3):
-        return ""
-    if pixel_size_nm is None and not is_ours:
-        return ""
-    is_plain = size is None and np.array_equal(placement_of(image).scale, (1, 1))
-    others = [layer for layer in viewer.layers if layer is not image and not _follows(layer, image)]
-    if (is_plain or is_ours) and not others and not np.any(image.translate[-2:]):
-        scale, unit = (1.0, "pixel") if pixel_size_nm is None else (pixel_size_nm, "nm")
-        image.metadata[_CALIBRATED] = pixel_size_nm
-        image.scale = (*image.scale[:-2], scale, scale)
-        image.units = (*image.units[:-2], unit, unit)
-        stretch_view(viewer, scale / (size or 1))
-        return ""
-    if pixel_size_nm is None:
-        return ""
-    if size is None:
-        return "The scale bar is not in nm: for that, run on an unscaled movie with no other open."
-    return (
-        f"The table uses {pixel_size_nm:g} nm a pixel, but the scale bar follows the layer "
-        f"{image.name!r}, which says {size:g} nm."
-    )
-
-
-def stretch_view(viewer: Any, factor: float) -> None:
-    """Keep in view what was, now that the world is `factor` times as large."""
-    camera = viewer.scene.camera
-    camera.center, camera.zoom = factor * np.array(camera.center), camera.zoom / factor
 
 
 def movies_in(viewer: Any) -> list[Any]:
@@ -215,11 +176,6 @@ def unit_factor(viewer: Any, placement: Placement) -> float:
     if viewer.layers.units is None:
         return 1.0
     return 1 / conversion(viewer.layers.units[-1], placement)
-
-
-def _follows(layer: Any, image: Any) -> bool:
-    scatter = getattr(layer, "psfit_scatter", None)
-    return HELPER in layer.metadata or (scatter is not None and scatter.image is image)
 
 
 def _fits(table: pd.DataFrame, image: Any) -> bool:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Points
-from napari.utils.notifications import show_error, show_warning
+from napari.utils.notifications import show_error
 from psygnal import Signal
 
+from napari_psfit.analysis.blur import blurred
 from napari_psfit.plugin.background import Debounced, Latest, has_event_loop, post
 from napari_psfit.plugin.layers import follow, hands
 from napari_psfit.plugin.layers.depth import Depth
@@ -22,9 +23,9 @@ from napari_psfit.plugin.layers.placement import (
     Placement,
     movies_in,
     place_table,
-    resemblance,
     visible_region,
 )
+from napari_psfit.plugin.layers.seat import Seat
 from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.layers.tracks import TracksLayer
 from napari_psfit.plugin.models import markers
@@ -34,10 +35,6 @@ from napari_psfit.plugin.models.undrawn import Box
 from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _FEW_POINTS = 500
-_NO_STRETCH = (
-    "A table's layers can be shifted and turned, which is saved, but not stretched: "
-    "to change its scale, type its pixel size in PSFIT's widget."
-)
 
 
 def scatter_of(layer: Any) -> Scatter | None:
@@ -53,10 +50,10 @@ class Scatter:
 
     changed = Signal()  # what is drawn
     result_changed = Signal()
-    placed = Signal()
 
     def __init__(self, viewer: Any, layer: Any, image: Any | None, style: Style) -> None:
-        self.viewer, self.layer, self.image, self.style = viewer, layer, image, style
+        self.viewer, self.layer, self.style = viewer, layer, style
+        self.seat = Seat(self, image)
         self.frame = 0  # the one that is shown if there is no movie to go by
         self.picture: PictureLayer | None = None
         self.family: list[Scatter] = [self]  # the channels that are shown with it
@@ -65,17 +62,22 @@ class Scatter:
         self._show_soon = Debounced(lambda: self.set_visible(True), 50)
         self._paintwork = Paintwork(viewer, style)
         self._connections = follow.Connections()
-        self._filling = self._is_placing = self._is_stretched = False
-        self._placed = self.placement
+        self._filling = False
         self._hand = hands.Hand(viewer, self._on_released)
         self._suit_viewer_soon = Debounced(self._suit_viewer, 0)
-        self._depth = Depth(viewer)
-        self.result_changed.connect(self._place)
+        self.depth = Depth(viewer)
+        self.seat.moved.connect(self._on_edit)
+        self.result_changed.connect(self.seat.place)
         self.result_changed.connect(self._feed_picture)
         self._attach()
-        self._place()
+        self.seat.place()
         self._suit_picture()
         self.tracks = TracksLayer(self)
+
+    @property
+    def image(self) -> Any:
+        """The movie that it lies on, or None."""
+        return self.seat.image
 
     @property
     def drawn(self) -> Drawn:
@@ -124,7 +126,7 @@ class Scatter:
 
     @property
     def _shown(self) -> Shown:
-        return Shown(self.layer, self.style, self._placed, self._is_over_picture, self._is_sparse)
+        return Shown(self.layer, self.style, self.seat.last, self._is_over_picture, self._is_sparse)
 
     def current(self) -> Result:
         """The result, with what the user has just done to the layer."""
@@ -150,14 +152,14 @@ class Scatter:
             empty = Drawn(result, result.version.base.iloc[:0], 0)
             if self.layer.ndim == 3 and "z" not in result.quantities:
                 self._swap_layer(empty, 2)
-                self._depth.leave_if_empty()
+                self.depth.leave_if_empty()
             self._fill(empty)
         self.result_changed.emit()
         self.redraw()
 
     def restyle(self, **changes: Any) -> None:
         before, self.style = self.style, replace(self.style, **changes)
-        if before.colour_by != self.style.colour_by:
+        if (before.colour_by, before.blur_nm) != (self.style.colour_by, self.style.blur_nm):
             self._feed_picture()
         if before.channel != self.style.channel:
             self.layer.blending = self.style.blending
@@ -171,7 +173,7 @@ class Scatter:
         self.picture, picture.below = picture, lambda: self.layer
         picture.set_channel(self.style.channel)
         picture.changed.connect(self._suit_picture)
-        picture.moved.connect(self._on_moved)
+        picture.moved.connect(self.seat.on_moved)
         self._feed_picture()
 
     def add_picture(self, visible: bool | None = None) -> None:
@@ -195,22 +197,19 @@ class Scatter:
         self._show_soon()
 
     def set_3d(self, on: bool) -> None:
-        self._depth.turn(on)
+        self.depth.turn(on)
         self._suit_viewer()
         if on and self.has_z:
             size = pixel_size_of(self.result.version.base) or ASSUMED_PIXEL_SIZE_NM
             middle = np.mean(self.result.range_of("z")) / size
-            self._depth.aim_at(self.layer.data_to_world((middle, 0, 0))[0])
-            if self.image is None and len(self.layer.data):
-                self.viewer.fit_to_view()
+            self.depth.aim_at(self.layer.data_to_world((middle, 0, 0))[0])
+            if self.image is None:
+                self.depth.frame()
 
     def redraw(self) -> None:
         if self._hand.is_editing:  # its release comes back here
             return
-        if self._is_stretched:
-            self._is_stretched = False
-            self._place()
-            show_warning(_NO_STRETCH)
+        self.seat.undo_stretch()
         result, cap = self.current(), self.style.cap
         view = visible_region(self.viewer, self.placement)
         region = None if view is None else view[0]
@@ -220,10 +219,10 @@ class Scatter:
     def _feed_picture(self) -> None:
         result = self.result
         if self.picture is not None and not self.picture.is_closed:
-            name = self.style.colour_by
+            name, blur_nm = self.style.colour_by, self.style.blur_nm
             self.picture.set_table(
                 result.version.base,
-                lambda: result.positions,
+                lambda: blurred(result.positions, blur_nm or result.version.usual_blur_nm),
                 result.colours(name),
                 lambda: result.values_of(name),
             )
@@ -272,38 +271,15 @@ class Scatter:
         self.layer.current_size = 2 * markers.UNKNOWN_RADIUS
         add(self._on_edit, events.data, events.features)
         add(self._on_visible, events.visible)
-        add(self._on_moved, *follow.transform_events(self.layer))
         add(self._suit_picture, events.mode)
         self._hand.watch(self.layer)
         add(self.follow_view, *follow.view_events(viewer))
+        add(self.follow_view, viewer.scene.camera.events.angles)
+        add(self.depth.frame, viewer.events.reset_view)
         add(self._on_slider, viewer.dims.events.point)
         add(self._on_ndisplay, viewer.dims.events.ndisplay)
         add(self._on_removed, viewer.layers.events.removed)
-        add(self._on_inserted, viewer.layers.events.inserted)
-        add(self._place, *follow.transform_events(self.image))
-
-    def _place(self) -> None:
-        self._placed, self._is_placing = self.placement, True
-        try:
-            self._placed.apply(self.layer)
-        finally:
-            self._is_placing = False
-        if self.picture is not None and not self.picture.is_closed:
-            self.picture.place()
-        self.placed.emit()
-
-    def _on_moved(self) -> None:
-        """A shift or a turn of either layer becomes a step of the table, so that it is saved."""
-        if self._is_placing:
-            return
-        motion = hands.motion_of(self.layer, self._placed, self._placed)
-        if motion is None and self.picture is not None and self.picture.layer is not None:
-            motion = hands.motion_of(self.picture.layer, self.picture.placed, self._placed)
-        self._is_stretched = motion is not None and not hands.is_rigid(motion)
-        self.layer.metadata[DRAWN] = replace(
-            self.drawn, motion=None if self._is_stretched else motion
-        )
-        self._on_edit()
+        self.seat.attach()
 
     def _on_released(self, box: Box | None, adds: bool) -> None:
         boxes = (self.drawn.boxes if adds else ()) + (() if box is None else (box,))
@@ -331,9 +307,8 @@ class Scatter:
         self.changed.emit()
 
     def follow_view(self) -> None:
-        """Choose the points anew, if the cap or the picture makes them depend on the view."""
-        is_capped = len(self.result.version.base) > self.style.cap
-        if self.layer.visible and (is_capped or self._is_over_picture):
+        """Which points are drawn, and how faintly, depends on the view."""
+        if self.layer.visible:
             self._redraw_soon()
 
     def _on_slider(self) -> None:
@@ -356,16 +331,17 @@ class Scatter:
             self.set_visible(self.layer.visible)
             self.redraw()
         if ndim == 2:
-            self._depth.show_movies()
+            self.depth.show_movies()
         self.changed.emit()
 
     def _swap_layer(self, drawn: Drawn, ndim: int) -> None:
         old, layers = self.layer, self.viewer.layers
-        keywords = layer_keywords(drawn, self.style, self._placed, ndim)
+        keywords = layer_keywords(drawn, self.style, self.seat.last, ndim)
         keywords["metadata"] = {**old.metadata, DRAWN: replace(drawn, boxes=())}
         for name in ("name", "visible", "opacity", "canvas_size_limits"):
             keywords[name] = getattr(old, name)
         self._connections.cut()
+        self.seat.detach()
         self.layer = Points(drawn.coordinates(ndim), **keywords)
         self._paintwork.start_over(self.style)
         self._attach()
@@ -374,26 +350,10 @@ class Scatter:
         layers.remove(old)
         self.layer.name = keywords["name"]
 
-    def _on_inserted(self, event: Any) -> None:
-        """A table that was opened before its movie moves onto it."""
-        if event.value in movies_in(self.viewer) and self._suits_better(event.value):
-            self.image = event.value
-            self._connections.add(self._place, *follow.transform_events(self.image))
-            self._place()
-            if self.picture is not None and not self.picture.is_closed:
-                self.picture.lie_on(self.image)
-
-    def _suits_better(self, movie: Any) -> bool:
-        if self.image is None:
-            return True
-        table = self.result.version.base
-        ours, theirs = (resemblance(table, one)[:2] for one in (self.image, movie))
-        is_gone = self.image not in self.viewer.layers
-        return any(theirs) and (is_gone or (theirs > ours and self.result.version.job is None))
-
     def _on_removed(self, event: Any) -> None:
         if event.value is self.layer:
             self._connections.cut()
+            self.seat.detach()
             self._redraws.cancel()
             self._redraw_soon.cancel()
             self._show_soon.cancel()
@@ -403,4 +363,4 @@ class Scatter:
             if self.picture is not None:
                 post(self.picture.remove)  # napari may be going through its list
             if self.layer.ndim == 3:
-                post(self._depth.leave_if_empty)
+                post(self.depth.leave_if_empty)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
 from napari.layers import Shapes
 
-from napari_psfit.analysis.region import Region
+from napari_psfit.analysis.region import AREAS, Region
 from napari_psfit.plugin.layers import follow
 from napari_psfit.plugin.layers.placement import (
     HELPER,
@@ -43,7 +44,7 @@ def new_shapes(scatter: Scatter) -> Any:
         step = scatter.result.version.pixel_scale / first
         scatter.placement.of_grid(((step - 1) / 2,) * 2, step).apply(layer)
 
-    scatter.placed.connect(place)
+    scatter.seat.placed.connect(place)
     scatter.viewer.add_layer(layer)
     suit_edge(scatter, layer)
     return layer
@@ -55,6 +56,21 @@ def suit_edge(scatter: Scatter, layer: Any) -> None:
     if layer.metadata.get(HELPER):
         layer.selected_data = set()  # or they would get it too
         layer.current_edge_width = 0.1 if view is None else _EDGE * view[1]
+
+
+def suit_look(scatter: Scatter, layer: Any) -> None:
+    """Keep the outlines on a layer of ours thin at this zoom, and its regions numbered."""
+    view = visible_region(scatter.viewer, scatter.placement)
+    if not layer.metadata.get(HELPER) or view is None or not layer.visible:
+        return
+    width, numbers = _EDGE * view[1], count()
+    words = [str(next(numbers)) if kind in AREAS else "" for kind in layer.shape_type]
+    if np.any(abs(np.log2(np.divide(layer.edge_width, width))) > 0.5):
+        layer.edge_width = [width] * len(words)
+        layer.refresh()
+    if words and words != np.ravel(layer.text.values).tolist():
+        look = {"color": "white", "size": 8, "anchor": "upper_left"}
+        layer.text = {"string": {"array": words, "default": ""}, **look}
 
 
 def shapes_on(scatter: Scatter, layer: Any, kinds: Sequence[str]) -> dict[int, tuple[Floats, str]]:

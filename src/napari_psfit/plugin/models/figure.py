@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.analysis.blur import blurred
 from napari_psfit.analysis.colours import ColourScale
 from napari_psfit.analysis.filtering import Limits
 from napari_psfit.analysis.legend import write_png
@@ -52,12 +53,14 @@ class Channel:
     colour_by: str | None
     look: Look
     onto: Floats  # (y, x, 1) of its pixels to those of the first channel
+    blur_nm: float | None = None
 
     def draw(self, region: Region, zoom: float) -> Picture:
         from napari_psfit.analysis.render import Renderer
 
         table = self.result.table()
         table.attrs = {**table.attrs, "pixel_size_nm": true_pixel_size(table.attrs)}
+        table = blurred(table, self.blur_nm or self.result.version.usual_blur_nm)
         if not np.allclose(self.onto, np.eye(3), rtol=0, atol=1e-9):
             y, x = self.onto[:2, :2] @ table[["y", "x"]].to_numpy(float).T + self.onto[:2, 2:]
             scale = abs(np.linalg.det(self.onto)) ** 0.5

@@ -32,6 +32,8 @@ class Style:
     colour_by: str | None = None
     cap: int = POINT_CAP
     one_frame: bool = False
+    over_picture: bool = False  # whether the points are seen while the picture is
+    blur_nm: float | None = None  # of the picture
     channel: int | None = None  # whose colour the table has, among others that are shown with it
 
     @property
@@ -178,5 +180,5 @@ def colours(drawn: Drawn, style: Style) -> Floats:
     if name is not None and (scale := drawn.result.colours(name)) is not None:
         rgba[:, :3] = scale.palette[scale.levels(drawn.result.quantities[name].values(drawn.rows))]
     sizes = diameters(drawn.rows, 1)
-    rgba[:, 3] = np.clip(np.median(sizes) / sizes, 0.15, 1)
+    rgba[:, 3] = np.clip((np.median(sizes) / sizes) ** 2, 0.05, 1)
     return rgba

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,45 @@ class NamedQuantity(Quantity):
         """The finite values of enough evenly spaced rows to show their distribution."""
         values = self.values(table.iloc[:: 1 + len(table) // _SAMPLE_ROWS])
         return values[np.isfinite(values)]
+
+
+class Axis(NamedTuple):
+    """That of a histogram. A place on it runs from 0 to 1."""
+
+    low: float
+    high: float
+    is_log: bool = False
+
+    @classmethod
+    def of(cls, values: Floats) -> Axis:
+        """Logarithmic if most of `values` would else crowd into its first fifth."""
+        low, high = usual_range(values)
+        return cls(
+            low, high, bool(low > 0 and len(values) and np.median(values) < low + (high - low) / 5)
+        )
+
+    def value(self, place: float) -> float:
+        if self.is_log:
+            return float(self.low * (self.high / self.low) ** place)
+        return self.low + place * (self.high - self.low)
+
+    def place(self, value: float) -> float:
+        value = min(max(value, self.low), self.high)
+        if self.is_log:
+            return float(np.log(value / self.low) / np.log(self.high / self.low))
+        return (value - self.low) / (self.high - self.low)
+
+    def edges(self, bins: int) -> list[float]:
+        return [self.value(k / bins) for k in range(bins + 1)]
+
+    def ticks(self) -> list[float]:
+        """Round values, no more than about six."""
+        from matplotlib.ticker import LogLocator, MaxNLocator
+
+        span = self.high / self.low if self.is_log else 0
+        locator = LogLocator(subs=(1, 2, 5) if span < 200 else (1,)) if span > 5 else MaxNLocator(5)
+        ticks = locator.tick_values(self.low, self.high)
+        return [float(tick) for tick in ticks if self.low <= tick <= self.high]
 
 
 def quantities_of(table: pd.DataFrame) -> dict[str, NamedQuantity]:

@@ -17,7 +17,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import napari_psfit as psfit
+from napari_psfit.analysis.blur import usual_blur_nm
 from napari_psfit.analysis.colours import ColourScale
+from napari_psfit.analysis.columns import has_errors
 from napari_psfit.analysis.filtering import Limits, checked_limits
 from napari_psfit.analysis.operation import plain
 from napari_psfit.errors import PsfitError
@@ -85,6 +87,11 @@ class Version:
         if self.edit is None:
             return self.base
         return record_step(self.edit.apply(self.base), self.base, EDIT, **self.edit.summary())
+
+    @cached_property
+    def usual_blur_nm(self) -> float | None:
+        """For the picture of a table that has no errors to blur its rows by."""
+        return None if has_errors(self.base) else usual_blur_nm(self.base)
 
     @property
     def chain(self) -> list[Version]:

@@ -17,6 +17,7 @@ from napari_psfit.plugin.views.form import (
     Form,
     Note,
     Page,
+    button,
     check,
     choice,
     column,
@@ -34,8 +35,6 @@ class DisplayPage(Page):
     def __init__(self) -> None:
         super().__init__()
         self.form = Form(
-            check("picture", "Super-resolved picture", "Drawn again, sharper, whenever you zoom."),
-            check("points", "Points", "One marker for each localization."),
             number(
                 "multiplier",
                 "Radius (standard errors)",
@@ -49,14 +48,24 @@ class DisplayPage(Page):
             choice(
                 "colour_by", "Colour by", "Any column of numbers, for the picture and the points."
             ),
-            choice(
-                "one_frame",
-                "Frames",
-                "The points of all frames, or of the one that the slider is on.",
-                [("all", False), ("current", True)],
+            text(
+                "blur_nm",
+                "Blur (nm)",
+                "The least blur of a row in the picture. Without errors, NeNA's precision.",
+                "each row's error",
+            ),
+            number(
+                "gamma",
+                "Gamma (exponent)",
+                "Below 1, dim parts are brighter.",
+                0.7,
+                min=0.1,
+                max=2,
+                step=0.1,
             ),
             number("frame", "Frame (from 0)", "The frame to show.", 0, min=0, max=2**31 - 1),
             check("in_3d", "3D", "Drag to turn the points. The movie is hidden meanwhile."),
+            check("z_errors", "z error bars", "± one standard error along z, for each marker."),
             number(
                 "slice_nm",
                 "z slice (nm)",
@@ -93,6 +102,14 @@ class DisplayPage(Page):
                 "to suit the zoom",
             ),
         )
+        self.form.set_values({"z_errors": True})
+        self.angle = button("This angle", "Render every row as the viewer is turned now.")
+        self.side = button(
+            "Side", "The selected line's slab or region, or else all, from the side."
+        )
+        self.film = button("Film…", "Save a turn about z, as a GIF or as a TIFF for ImageJ.")
+        self.stack = button("z stack…", "Save a TIFF for ImageJ, with its scale in y, x and z.")
+        self.deep = row(self.angle, self.side, self.film, self.stack)
         self._low, self._high, self._ramp = QLabel(), QLabel(), QLabel()
         self._ramp.setScaledContents(True)
         self._ramp.setFixedHeight(12)
@@ -104,7 +121,9 @@ class DisplayPage(Page):
         self._captions = [_centred("") for _ in range(3)]
         self.tiles = row(*map(column, self._tiles, self._captions))
         self.clear_spot()
-        self.arrange([self.form, self._legend, self.drawn, heading("Spot"), self.tiles, self.spot])
+        self.arrange(
+            [self.form, self._legend, self.deep, self.drawn, heading("Spot"), self.tiles, self.spot]
+        )
 
     def show_legend(self, ramp: NDArray[Any] | None, low: str = "", high: str = "") -> None:
         self._legend.setVisible(ramp is not None)

@@ -15,6 +15,7 @@ from superqt import QRangeSlider
 from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.models.draft import parse_number
+from napari_psfit.plugin.models.quantities import Axis
 from napari_psfit.plugin.views.form import (
     Form,
     Note,
@@ -27,13 +28,15 @@ from napari_psfit.plugin.views.form import (
 )
 
 _STEPS = 500
+_BARS, _LABELS = 36, 13  # their heights
 _HANDLE = 8  # half its width: the slider's ends lie this far inside its edges
 
 
 class Bars(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.setFixedHeight(40)
+        self.setFixedHeight(_BARS + _LABELS)
+        self.ticks: list[tuple[float, str]] = []  # each at a fraction of the width
         self.counts: NDArray[Any] = np.zeros(1)
         self.kept = (0.0, 1.0)  # as fractions of the width
 
@@ -42,9 +45,18 @@ class Bars(QWidget):
         step = (self.width() - 2 * _HANDLE) / len(self.counts)
         for index, count in enumerate(self.counts):
             is_kept = self.kept[0] <= (index + 0.5) / len(self.counts) <= self.kept[1]
-            height = math.ceil(self.height() * count / max(self.counts.max(), 1))
-            bar = QRectF(_HANDLE + index * step, self.height() - height, step, height)
+            height = math.ceil(_BARS * count / max(self.counts.max(), 1))
+            bar = QRectF(_HANDLE + index * step, _BARS - height, step, height)
             painter.fillRect(bar, QColor(58, 150, 221) if is_kept else QColor(128, 128, 128, 90))
+        font, room = painter.font(), self.width() - 2 * _HANDLE
+        font.setPixelSize(_LABELS - 3)
+        painter.setFont(font)
+        for place, words in self.ticks:
+            at, wide = _HANDLE + place * room, painter.fontMetrics().horizontalAdvance(words)
+            painter.fillRect(QRectF(at, _BARS, 1, 3), painter.pen().color())
+            painter.drawText(
+                round(min(max(at - wide / 2, 0), self.width() - wide)), self.height(), words
+            )
 
 
 class RangeFilter(QWidget):
@@ -55,7 +67,7 @@ class RangeFilter(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.limits: Limits = NO_LIMITS
-        self._span: Limits = (0.0, 1.0)
+        self._axis = Axis(0.0, 1.0)
         self._title, self._bars = QLabel(), Bars()
         self._title.setTextFormat(Qt.TextFormat.PlainText)  # a column's name is the user's text
         self._title.setMinimumWidth(1)
@@ -76,16 +88,17 @@ class RangeFilter(QWidget):
         for part in (header, self._bars, self.slider):
             layout.addWidget(part)
 
-    def set_histogram(self, title: str, counts: NDArray[Any], span: Limits) -> None:
+    def set_histogram(self, title: str, counts: NDArray[Any], axis: Axis) -> None:
         self._title.setText(title)
-        self._bars.counts, self._span = counts, span
-        for box, end in zip(self.boxes, span, strict=True):
+        self._bars.counts, self._axis = counts, axis
+        self._bars.ticks = [(axis.place(tick), f"{tick:g}") for tick in axis.ticks()]
+        for box, end in zip(self.boxes, axis[:2], strict=True):
             box.setPlaceholderText(f"{self._rounded(end):g}")
         self.set_limits(self.limits)
 
     def set_limits(self, limits: Limits) -> None:
         self.limits = limits
-        low, high = np.interp(limits, self._span, (0, 1))
+        low, high = map(self._axis.place, limits)
         self._bars.kept = low, high
         self._bars.update()
         self.slider.blockSignals(True)
@@ -99,7 +112,7 @@ class RangeFilter(QWidget):
         limits = list(self.limits)
         for side, end in enumerate((0, _STEPS)):
             if steps[side] != before[side]:  # the other may have been typed, and more finely
-                value = self._rounded(float(np.interp(steps[side], (0, _STEPS), self._span)))
+                value = self._rounded(self._axis.value(steps[side] / _STEPS))
                 limits[side] = NO_LIMITS[side] if steps[side] == end else value
         self._change((limits[0], limits[1]))
 
@@ -121,7 +134,8 @@ class RangeFilter(QWidget):
             self.edited.emit(limits)
 
     def _rounded(self, value: float) -> float:
-        step = (self._span[1] - self._span[0]) / _STEPS
+        place = self._axis.place(value)
+        step = self._axis.value(place + 1 / _STEPS) - self._axis.value(place)
         return round(value, -math.floor(math.log10(step)))
 
 
@@ -137,7 +151,8 @@ class FilterPage(Page):
             label_width=0,
         )
         self.clear = button("Clear filters", "Bring back every row.")
-        self.arrange([self.note, self._list], [row(self.form, self.clear, stretch=0)])
+        self.gate = button("Two columns…", "Plot one against another, and drag a box to keep.")
+        self.arrange([self.note, self._list], [self.form, row(self.gate, self.clear)])
 
     def range_of(self, name: str) -> RangeFilter:
         if name not in self.ranges:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from qtpy.QtWidgets import QLabel, QProgressBar, QVBoxLayout, QWidget
 
-from napari_psfit.plugin.views.form import Form, Note, button, choice, column, row, text
+from napari_psfit.plugin.views.form import Form, Note, button, choice, column, radios, row, text
+
+_LOOKS = ("picture", "points", "both", "movie")
 
 
 class Footer(QWidget):
@@ -23,6 +25,12 @@ class Footer(QWidget):
             label_width=0,
         )
         self.pixel.setFixedWidth(190)
+        self.look = Form(
+            radios("look", "Show", "Of all the tables that are shown.", _LOOKS), label_width=0
+        )
+        self.open = button("Open…", "Movies or tables. You can also drop them on the viewer.")
+        self.sample = button("Try a sample", "A simulated movie. File > Open Sample has more.")
+        self.empty = row(self.open, self.sample)
         self.count = Note()
         self.undo = button("Undo", "Go back to the table before the last step or edits.")
         self.save_table = button("Save table…", "Every row that passes the filters, drawn or not.")
@@ -33,7 +41,7 @@ class Footer(QWidget):
             "Copy as script", "Python for napari's console that makes this very table again."
         )
         self.buttons = row(self.save_table, self.save_picture, self.copy_script, self.undo)
-        self.details = column(row(self.count, self.pixel, stretch=0), self.buttons)
+        self.details = column(self.look, row(self.count, self.pixel, stretch=0), self.buttons)
         self.table = column(self.form, self.details)
         self.task, self.stop = QLabel(), button("Stop", "Give up on this step.")
         self.bar = QProgressBar()
@@ -44,5 +52,5 @@ class Footer(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 0, 6, 0)
         layout.setSpacing(4)
-        for part in (self.message, self.working, self.table):
+        for part in (self.empty, self.message.bounded(), self.working, self.table):
             layout.addWidget(part)

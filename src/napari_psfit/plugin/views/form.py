@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
@@ -29,6 +29,7 @@ from napari_psfit.declaring import Setting
 from napari_psfit.plugin.models.draft import is_typed
 
 _LABEL_WIDTH = 165
+_MOST_LINES = 4
 
 
 def field_of(setting: Setting) -> Any:
@@ -68,6 +69,15 @@ def choice(name: str, label: str, tooltip: str, options: Iterable[Any] = ()) -> 
     field.native.setSizeAdjustPolicy(
         QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
     )
+    return field
+
+
+def radios(name: str, label: str, tooltip: str, options: Sequence[str]) -> Any:
+    made: Any = widgets.RadioButtons
+    field = made(
+        list(options), "horizontal", value=options[0], name=name, label=label, tooltip=tooltip
+    )
+    field.native.layout().setContentsMargins(0, 0, 0, 0)
     return field
 
 
@@ -160,6 +170,7 @@ class Note(QLabel):
 
     def __init__(self, words: str = "") -> None:
         super().__init__()
+        self._frame: _Bounded | None = None
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setWordWrap(True)
@@ -174,6 +185,34 @@ class Note(QLabel):
             self.setStyleSheet(style)
         self.setText(words)
         self.setVisible(bool(words))
+        if self._frame is not None:
+            self._frame.fit()
+
+    def bounded(self) -> QWidget:
+        """To lay out in its place: it scrolls beyond a few lines, and squeezes nothing away."""
+        self._frame = _Bounded(self)
+        return self._frame
+
+
+class _Bounded(QScrollArea):
+    def __init__(self, note: Note) -> None:
+        super().__init__()
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setWidgetResizable(True)
+        self.setWidget(note)
+        self.fit()
+
+    def fit(self) -> None:
+        note = self.widget()
+        most = _MOST_LINES * note.fontMetrics().lineSpacing()
+        self.setFixedHeight(max(min(note.heightForWidth(self.width()), most), 0) + 4)
+        if self.parent() is not None or not note.text():  # or it would be a window of its own
+            self.setHidden(not note.text())
+
+    def resizeEvent(self, event: QEvent) -> None:
+        super().resizeEvent(event)
+        self.fit()
 
 
 def button(label: str, tooltip: str) -> QPushButton:
@@ -234,7 +273,7 @@ class Page(QWidget):
         layout.setSpacing(4)
         layout.addWidget(scroll, 1)
         for part in pinned:
-            layout.addWidget(part)
+            layout.addWidget(part.bounded() if isinstance(part, Note) else part)
 
 
 def _fill(made: QWidget, layout: QLayout, parts: Iterable[QWidget]) -> QWidget:

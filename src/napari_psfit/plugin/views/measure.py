@@ -33,6 +33,9 @@ class MeasurePage(Page):
         )
         self.save = button("Save…", "The regions, for another day, for a batch or for Picasso.")
         self.load = button("Load…", "Add saved regions, or Picasso's picks, to the layer.")
+        self.previous = button("◂ Back", "Zoom to the region before. On the canvas, press a comma.")
+        self.next = button("Next ▸", "Zoom to the next region. On the canvas, a full stop.")
+        self.drop = button("Drop", "Delete the selected region, and go on. On the canvas, a slash.")
         self.keep = button("Keep", "Keep only the rows inside the regions, drawn or not.")
         self.remove = button("Remove", "Remove the rows inside the regions, drawn or not.")
         self.number = button(
@@ -48,6 +51,7 @@ class MeasurePage(Page):
             heading("Regions"),
             row(*areas),
             row(self.similar, self.save, self.load),
+            row(self.previous, self.next, self.drop),
             row(self.keep, self.remove, self.number, self.regions),
             heading("Profile"),
             self.profile,
