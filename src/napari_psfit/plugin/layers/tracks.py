@@ -51,7 +51,7 @@ class TracksLayer:
         self._connections.add(self._on_removed, self._viewer.layers.events.removed)
         self._connections.add(self._on_ndisplay, self._viewer.dims.events.ndisplay)
         scatter.result_changed.connect(self._on_change)
-        scatter.placed.connect(self._place)
+        scatter.seat.placed.connect(self._place)
         self._on_change()
 
     @property
