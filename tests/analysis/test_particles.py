@@ -61,6 +61,8 @@ def test_pores_have_their_radius_and_the_distance_of_their_rings():
 def test_a_spot_is_no_ring_and_one_ring_is_not_two():
     spots, _ = origami_table(50, design=np.zeros((5, 2)), error_nm=20)
     assert measured(spots)["ring_radius_nm"].isna().all()
+    three, _ = origami_table(50, design=PORE[[0, 6, 10], :2], error_nm=1)
+    assert measured(three)["ring_radius_nm"].isna().mean() > 0.95
     flat = measured(origami_table(50, design=PORE * [1, 1, 0])[0])
     assert flat["ring_radius_nm"].notna().all()
     assert flat["ring_distance_nm"].isna().mean() > 0.9

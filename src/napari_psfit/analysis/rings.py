@@ -11,6 +11,7 @@ _FEWEST = 10
 _WIDEST = 0.33  # of the radius: a filled disc has 0.35, and a Gaussian spot 0.52
 _EVIDENCE = 5.0  # log likelihood by which a ring must beat a Gaussian spot
 _SECTORS = 24
+_FEWEST_ARCS = 5  # of 30°, that hold rows
 _STEPS = 30
 
 
@@ -81,6 +82,9 @@ def _ring(groups: _Groups, y: Floats, x: Floats) -> tuple[dict[str, Floats], Flo
     error = np.sqrt(np.fmax(np.sum(sums**2, axis=1), inverse[:, 2] * width**2))
     one_sided = np.hypot(*(groups.mean(term, on_ring) for term in design[:2]))
     is_ring = (rows >= _FEWEST) & (share > 0.6) & (width < _WIDEST * radius) & (one_sided < 0.8)
+    # Any three spots lie on a circle.
+    arcs = np.bincount(cell // 2, on_ring, groups.count * _SECTORS // 2).reshape(-1, _SECTORS // 2)
+    is_ring &= np.sum(arcs > 0.02 * rows[:, None], axis=1) >= _FEWEST_ARCS
     spot = -groups.total(one) * (1 + np.log(np.pi * groups.mean(y**2 + x**2, one)))
     is_ring &= groups.total(np.log(density)) - spot > _EVIDENCE
     # Scatter along the ring also moves a row outwards.

@@ -154,7 +154,8 @@ def _lateral(rows: Rows, drift: Floats, knot: Ints) -> tuple[_Curve, float] | No
     width, was_lost = _WIDTHS[0], False
     for done in range(10):
         if done < 2 or was_lost:
-            trials = [np.array([each, each, 1]) for each in _WIDTHS if each <= width]
+            ladder = width * np.array([1, 0.7, 0.5, 0.35, 0.25, 0.125]) if done else _WIDTHS
+            trials = [np.array([each, each, 1]) for each in ladder if each >= _WIDTHS[-1]]
             widths = _best_widths(rows, drift, trials, _LATERAL)
         if widths is None:
             return None
