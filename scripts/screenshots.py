@@ -95,7 +95,9 @@ def flat():
     scatter = user.session.scatter
     distance = np.hypot(scatter.drawn.rows["y"] - 25, scatter.drawn.rows["x"] - 102.5)
     widget.spots.inspect(scatter, int(np.argmin(distance)))
+    user.fill(widget.footer.look, look="both")
     user.shoot("spot", widget.display)
+    user.fill(widget.footer.look, look="picture")
 
     panels = widget.refine.operations | widget.measure.operations
     for name in ("drift", "resolution", "merge"):

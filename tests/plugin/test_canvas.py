@@ -154,3 +154,20 @@ def test_a_long_tail_gets_a_log_axis_and_two_columns_are_gated(user, tmp_path):
     user.wait()
     kept = user.table()[["photons", "chi2"]].agg(["min", "max"])
     np.testing.assert_allclose(kept, [(1000, 0.8), (2000, 1.2)], rtol=0.02)
+
+
+def test_keys_on_the_canvas_step_and_drop_and_closing_the_dock_keeps_the_work(
+    window, window_user, qtbot, tmp_path
+):
+    user, canvas = window_user, window.window._qt_viewer.canvas.native
+    user.open(random_table(600), tmp_path / "cell.hdf5")
+    user.click(user.widget.measure.draw["add_ellipse"])
+    shapes = window.layers.selection.active
+    shapes.add_ellipses([np.array([(10, x), (2, 2)]) for x in (10, 25, 40)])
+    for key in "...,/":
+        qtbot.keyClick(canvas, key)
+    assert [one.mean(axis=0)[1] for one in shapes.data] == [10, 40]
+    user.type_limit("photons", 0, "1000")
+    window.window.remove_dock_widget(user.widget)
+    user.until(lambda: user.session.is_closed)
+    assert (tmp_path / "config/unsaved.psfit").is_file()

@@ -10,8 +10,11 @@ from qtpy.QtCore import QPoint, Qt
 
 import napari_psfit as psfit
 from napari_psfit.pipeline.job import Job
+from napari_psfit.pipeline.recipe import load_recipe
 from napari_psfit.plugin.samples import _layer
 from napari_psfit.plugin.views.dyes import DyesWindow
+from napari_psfit.settings import Settings
+from napari_psfit.simulate import SAMPLE_CAMERA
 from napari_psfit.simulate.views import (
     BIPLANE,
     TWO_COLOURS,
@@ -27,6 +30,17 @@ COLOURS = (TWO_COLOURS[0], replace(TWO_COLOURS[1], mirror=True))
 def add(viewer, data, name, axes=("frame",)):
     data, keywords, _ = _layer(data, name, axes)
     return viewer.add_image(data, **keywords)
+
+
+def repeated(user, folder, movies):
+    """The summary of the widget's recipe on one sample, whose files have no camera of their own."""
+    for name, frames in movies.items():
+        tifffile.imwrite(folder / name, np.asarray(frames), metadata={"axes": "TYX"})
+    user.click(user.widget.recipe.save, folder / "recipe.yaml")
+    recipe = load_recipe(folder / "recipe.yaml")
+    replace(recipe, settings=(Settings(camera=SAMPLE_CAMERA),)).save(folder / "recipe.yaml")
+    sample = tuple(folder / name for name in movies)
+    return psfit.run_recipe(folder / "recipe.yaml", [sample], output=folder / "out")
 
 
 def beads_of(views):
@@ -142,6 +156,12 @@ def test_dyes_from_a_split_camera_by_a_dragged_boundary(user, viewer, qtbot, tmp
     assert min(map(len, parts)) > 100
     assert_same_table(user.rerun_script(), user.table())
 
+    user.click(page.operations["merge"].run)
+    summary = repeated(user, tmp_path, {"cell.ome.tif": user.session.movie.data})
+    counts = [len(saved(one.layer)) for one in user.session.shown()]
+    found = summary.loc[0, ["localizations_channel_0", "localizations_channel_1"]]
+    assert list(found) == pytest.approx(counts, rel=0.02)
+
 
 def test_biplane_from_beads_to_3d(user, viewer, tmp_path):
     page, panel = user.widget.refine, user.page.channels
@@ -163,6 +183,11 @@ def test_biplane_from_beads_to_3d(user, viewer, tmp_path):
     assert len(miss) > 0.7 * len(truth)
     assert np.median(abs(miss - np.median(miss))) < 20
     assert_same_table(user.rerun_script(), locs)
+
+    files = {"near.ome.tif": movies[0], "far.ome.tif": movies[1]}
+    assert repeated(user, tmp_path, files)["z_precision_nm"].item() < 30
+    again = psfit.read_localizations(tmp_path / "out/near/final.hdf5")
+    np.testing.assert_allclose(again["z_nm"], locs["z_nm"], atol=0.1)
 
 
 def test_tables_with_z_get_a_colour_each_when_shown_together(user, viewer):

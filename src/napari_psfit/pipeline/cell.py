@@ -15,7 +15,7 @@ import pandas as pd
 import napari_psfit as psfit
 from napari_psfit.analysis.columns import has_errors, has_values, nm_per_pixel, numbers, warn
 from napari_psfit.analysis.filtering import Quantity
-from napari_psfit.analysis.operation import DRAWN, numbers_of, plain
+from napari_psfit.analysis.operation import DRAWN, Extra, Operation, numbers_of, plain
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, save_result
 from napari_psfit.analysis.render import default_region
 from napari_psfit.errors import PsfitError, worded
@@ -88,7 +88,7 @@ class Analysis:
             warn(f"{declared.step} had no other channel to act on.")
         kind = self._unique(declared.step)
         extras = {
-            extra: self._unique(extra.name)
+            extra: kind if _is_its_plot(extra, declared) else self._unique(extra.name)
             for extra in declared.extras
             if not (extra.needs and extra.suffixes == (".csv",))  # those are of the final rows
         }
@@ -149,6 +149,12 @@ class Analysis:
             save_result(made, self._folder / self._cell.files[-1])
         if is_numbers:
             self._cell.numbers.append([kind, channel, self._cell.files[-1]])
+
+
+def _is_its_plot(extra: Extra, declared: Operation) -> bool:
+    """Whether it is named after its operation, and takes no file that the result does."""
+    is_plot = set(extra.suffixes) <= set(PLOT_SUFFIXES)
+    return is_plot and extra.name == declared.step and ".png" not in declared.saves
 
 
 def _steps_of(table: pd.DataFrame) -> list[Step]:

@@ -171,7 +171,7 @@ class RecipeBatch(Batch):
         self._outcomes[folder] = Outcome(folder.name, files, cell)
         if not is_new:
             return self._skip(files[0], f"{folder} is finished")
-        self.say(f"{files[0].name}: {cell.figures['localizations']:,.0f} rows -> {folder}")
+        self.say(f"{files[0].name}: {cell.figures['localizations']:,.0f} rows")
         return True
 
     def _cell_of(self, files: Files, folder: Path, stamp: str) -> tuple[Cell, bool]:

@@ -189,6 +189,8 @@ class Scatter:
             self.layer.visible = visible
         if self.picture is not None:
             self.picture.visible = self._wants_picture
+        if self.tracks.layer is not None:
+            self.tracks.layer.visible = visible and self.layer.ndim == 2
 
     def show_soon(self) -> None:
         """Adding a layer and first painting it each take a while: let the window answer between."""

@@ -60,7 +60,9 @@ class OperationPanel(QWidget):
         declared = self.operation = operation_of(name)
         self.form, self.run = OptionsForm(declared), button(declared.label, declared.help)
         self.extras = {
-            extra: button("Table" if extra.suffixes == (".csv",) else "Plot", extra.help)
+            extra: button(
+                extra.name.capitalize() if extra.suffixes == (".csv",) else "Plot", extra.help
+            )
             for extra in declared.extras
             if extra.needs
         }
