@@ -124,7 +124,11 @@ def _figures(motion: Diffusion) -> dict[str, float]:
         "depth_nm": Option(
             "Depth of focus (nm)", "Allow for fast molecules leaving a slice so thick.", "none"
         ),
-        "map_nm": Option("Map's squares (nm)", "Their side.", "from the data"),
+        "map_nm": Option(
+            "Map's squares (nm)",
+            "The side of the squares that the map gives a coefficient for.",
+            "from the data",
+        ),
     },
     ending="_diffusion",
     saves=TABLE_OR_PLOT,

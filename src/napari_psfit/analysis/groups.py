@@ -13,7 +13,9 @@ from napari_psfit.errors import PsfitError, worded
 from napari_psfit.table import require_columns
 
 GROUP_COLUMNS = ("region", "cluster", "group")  # the last is Picasso's
-BY = Option("Group by", "The column that names each row's group.", " or ".join(GROUP_COLUMNS))
+BY = Option(
+    "Group by (column)", "The column that names each row's group.", " or ".join(GROUP_COLUMNS)
+)
 
 
 def group_column(locs: pd.DataFrame, by: str | None, purpose: str) -> str:

@@ -99,7 +99,7 @@ def _described(counts: pd.DataFrame | Trace, _: pd.DataFrame) -> str:
             "Known count (sites)", "Calibrate the influx on groups with this many sites.", "none"
         ),
         "known": Option(
-            "Known groups",
+            "Known groups (numbers)",
             "A group that has the known count. Repeat it for more.",
             "all",
             kind=int,
