@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from napari_psfit.errors import PsfitError, PsfitWarning
     from napari_psfit.io.movies import open_movie
     from napari_psfit.io.tables import read_localizations, write_localizations
+    from napari_psfit.pipeline.adapt import adapt_psf
     from napari_psfit.pipeline.assess.run import assess
     from napari_psfit.pipeline.channels import localize_channels
     from napari_psfit.pipeline.fit_rois import fit_rois
@@ -52,6 +53,7 @@ _HOMES = {
     "Classic": "settings",
     "PsfitError": "errors",
     "PsfitWarning": "errors",
+    "adapt_psf": "pipeline.adapt",
     "add_z": "calibration.add_z",
     "align": "calibration.channels.align",
     "assess": "pipeline.assess.run",
@@ -94,6 +96,7 @@ __all__ = [
     "PsfitError",
     "PsfitWarning",
     "__version__",
+    "adapt_psf",
     "add_z",
     "align",
     "assess",
@@ -134,6 +137,7 @@ __all__ = [
 _LONG_CALLS = (
     *(
         "localize",
+        "adapt_psf",
         "assess",
         "calibrate_",
         "fit_",

@@ -164,7 +164,7 @@ def test_a_version_1_file_keeps_its_meaning():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"shares": [1, 1]}, "shares"),
         ({"box_1": 7}, "differ"),
         ({"fineness_1": None}, "fineness"),

@@ -47,7 +47,7 @@ def test_a_version_1_file_keeps_its_meaning():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"version": 2}, "upgrade napari-psfit"),
+        ({"version": 3}, "upgrade napari-psfit"),
         ({"format": "other"}, "not a napari-psfit calibration"),
         ({"fineness": 3}, "fineness"),
         ({"box": 12}, "box must be odd"),

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.calibration.adaptation import Adaptation
 from napari_psfit.calibration.channel_calibration import ChannelCalibration
-from napari_psfit.calibration.psf import ARRAYS, BeadReport, Measured, PsfCalibration
+from napari_psfit.calibration.psf import BeadReport, Measured, PsfCalibration
 from napari_psfit.calibration.stored import entry, section
 from napari_psfit.calibration.volume import Seen, Spots
 from napari_psfit.errors import PsfitError
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CAMERAS = 4
-CAMERA_ARRAYS = tuple(f"{name}_{k}" for k in range(MOST_CAMERAS) for name in ARRAYS)
-"""A file has each PSF's entries under their usual names, with the channel's number added."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -83,10 +82,24 @@ class ChannelPsfCalibration(Measured):
         """On the beads as the first camera saw them. Their z is refitted in all."""
         return self.psfs[0].report
 
-    def plot(self, figure: Figure | None = None) -> Figure:
-        """Each camera's PSF, their precision together, the beads, and the maps' misses."""
-        from napari_psfit.calibration import psf_plot
+    @property
+    def adaptation(self) -> Adaptation | None:  # type: ignore[override]
+        """From `adapt_psf`: what it found, with the first camera's images."""
+        return self.psfs[0].adaptation
 
+    def with_psfs(self, psfs: Sequence[PsfCalibration]) -> Self:
+        """With other `psfs`."""
+        return replace(self, psfs=tuple(psfs))
+
+    def plot(self, figure: Figure | None = None) -> Figure:
+        """Each camera's PSF, their precision together, the beads, and the maps' misses.
+
+        After `adapt_psf`, the molecules beside the PSFs, and what was changed.
+        """
+        from napari_psfit.calibration import adaptation_plot, psf_plot
+
+        if records := [psf.adaptation for psf in self.psfs if psf.adaptation]:
+            return adaptation_plot.plot(figure, super().__repr__(), records)
         others = range(1, len(self.psfs))
         planes = [f"planes {k}" for k in range(len(self.psfs))] + ["."]
         rows = [[planes[k]] * 6 + [planes[k + 1]] * 6 for k in range(0, len(self.psfs), 2)]
@@ -113,7 +126,8 @@ class ChannelPsfCalibration(Measured):
         return f"{super().__repr__()}; {self.channels}"
 
     def _title(self) -> str:
-        return f"PSFs of {len(self.psfs)} cameras with foci {np.ptp(self.foci_nm):.0f} nm apart"
+        title = f"PSFs of {len(self.psfs)} cameras with foci {np.ptp(self.foci_nm):.0f} nm apart"
+        return title + ", which vary over the field" * any(psf.grid for psf in self.psfs)
 
     def _spots(self) -> Spots:
         warps = [channel.warp for channel in self.channels.channels]
@@ -123,6 +137,7 @@ class ChannelPsfCalibration(Measured):
         return Spots(seen, self.psfs[0].z_nm)
 
     def _values(self) -> dict[str, Any]:
+        """Each PSF's entries have their usual names, with the channel's number added."""
         values = {
             "channels": self.channels._values(),
             "shares": list(self.shares),
@@ -142,8 +157,8 @@ class ChannelPsfCalibration(Measured):
             )
             for k in range(count)
         )
-        if len({(psf.z_nm.tobytes(), psf.z_range_nm, psf.box) for psf in psfs}) > 1:
-            raise PsfitError("the cameras' PSFs differ in their planes, range or box.")
+        if len({(psf.z_nm.tobytes(), psf.z_range_nm, psf.box, not psf.grid) for psf in psfs}) > 1:
+            raise PsfitError("the cameras' PSFs differ in their planes, range, box or field.")
         shares = entry(values, "shares", count)
         if shares.min() <= 0 or not np.isclose(shares.sum(), 1):
             raise PsfitError("shares must be above 0 and add up to 1.")

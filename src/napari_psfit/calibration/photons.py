@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, warn
 from napari_psfit.camera import Camera, PerPixel, fill_camera, make_sensor
-from napari_psfit.camera.estimate import estimate_camera
+from napari_psfit.camera.estimate import CameraEstimate, estimate_camera
 from napari_psfit.io.movies import Movie
 from napari_psfit.io.movies.stack import Indices, LazyArray
 from napari_psfit.settings import Settings
@@ -36,16 +36,23 @@ class Photons(LazyArray):
 
 
 class CameraPhotons(Photons):
-    """One camera's movie. What `camera` and the metadata leave open is estimated.
+    """One camera's movie. What `camera` and the metadata leave open is in its `estimate`.
 
     Doubts about those values are passed on, unless it `is_for_places` alone: those hardly depend
     on them, and one image of bright beads says little of a camera.
     """
 
-    def __init__(self, movie: Movie, camera: Camera | None, *, is_for_places: bool = False) -> None:
+    def __init__(
+        self,
+        movie: Movie,
+        camera: Camera | None,
+        *,
+        is_for_places: bool = False,
+        estimate: CameraEstimate | None = None,
+    ) -> None:
         given = Settings(camera=Camera() if camera is None else camera).camera
         self.movie, self.shape = movie, movie.shape
-        self.estimate = estimate_camera(movie, fill_camera(given, movie.camera))
+        self.estimate = estimate or estimate_camera(movie, fill_camera(given, movie.camera))
         for doubt in () if is_for_places else self.estimate.doubts:
             warn(doubt)
         self.sensor = make_sensor(self.estimate.camera, movie.shape[1:])

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -15,17 +15,28 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
 from napari_psfit.atomic import atomic_path
-from napari_psfit.calibration.stored import Calibration, entry, warn_of_other_pixels
+from napari_psfit.calibration.adaptation import Adaptation
+from napari_psfit.calibration.grid import PsfGrid
+from napari_psfit.calibration.stored import (
+    Calibration,
+    array,
+    entry,
+    named,
+    those_named,
+    warn_of_other_pixels,
+)
 from napari_psfit.calibration.volume import BACKGROUND, LARGEST_BOX, PHOTONS, Seen, Spots
 from napari_psfit.errors import PsfitError, check_integer, check_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ARRAYS = ("volume", "z_nm", "beads", "pictures", "refits")
-HEADER = "psfit_calibration"
-"""The attribute of the HDF5 file that holds, as JSON, all but the `ARRAYS`."""
+    from napari_psfit.io.movies import Movie
 
+HEADER = "psfit_calibration"
+"""The attribute of the HDF5 file that holds, as JSON, all but the arrays."""
+
+_GRID, _ADAPTATION, _ON_GLASS = _NEWER = ("grid_", "adaptation_", "on_glass_")  # of entries
 _FEWEST_KNOTS = 4  # that a cubic spline needs
 
 
@@ -54,9 +65,11 @@ class Measured(Calibration):
     """What the measured PSF of one camera and those of several have in common."""
 
     suffixes: ClassVar[tuple[str, ...]] = (".h5", ".hdf5")
+    version: ClassVar[int] = 2
     box: int
     pixel_size_nm: float | None
     report: BeadReport | None
+    adaptation: Adaptation | None
 
     @classmethod
     def made_by(cls) -> str:
@@ -97,11 +110,13 @@ class Measured(Calibration):
         import h5py
 
         values = self._document(path)
+        if not any(name.startswith(_NEWER) for name in values):
+            values["version"] = 1  # which earlier releases can read
         arrays = {k: values.pop(k) for k in list(values) if isinstance(values[k], np.ndarray)}
         with atomic_path(path) as draft, h5py.File(draft, "w") as file:
             file.attrs[HEADER] = json.dumps(values)
-            for name, array in arrays.items():
-                file.create_dataset(name, data=array, fletcher32=True, track_times=False)
+            for name, numbers in arrays.items():
+                file.create_dataset(name, data=numbers, fletcher32=True, track_times=False)
 
     def __repr__(self) -> str:
         low, high = self.z_range_nm
@@ -114,10 +129,12 @@ class Measured(Calibration):
                 f"{self.beads} of {len(self.report.table)} beads, "
                 f"whose z is recovered to a median of {self.z_error_nm:.1f} nm"
             )
+        if self.adaptation is not None:
+            parts.append(str(self.adaptation))
         return "; ".join(parts + ["it cannot tell above from below"] * (not self.tells_sides))
 
     def _title(self) -> str:
-        return "Measured PSF"
+        raise NotImplementedError
 
     def _spots(self) -> Spots:
         raise NotImplementedError
@@ -142,7 +159,11 @@ class PsfCalibration(Measured):
     box
         The side in pixels that holds the spot within that range.
     report
-        On the beads, or None for another program's PSF.
+        On the beads, or None for another program's PSF and for an adapted one.
+    grid
+        The PSF over the field, if it varies. `volume` is then that of the middle.
+    adaptation, on_glass
+        From `adapt_psf`: what it found, and the beads' PSF if this one has taken its place.
     """
 
     method: ClassVar[str] = "psf"
@@ -155,6 +176,9 @@ class PsfCalibration(Measured):
     z_step_nm: float | None = None
     focal_shift: float = 1.0
     report: BeadReport | None = None
+    grid: PsfGrid | None = None
+    adaptation: Adaptation | None = None
+    on_glass: PsfCalibration | None = None
 
     @classmethod
     def from_volume(
@@ -187,10 +211,44 @@ class PsfCalibration(Measured):
             np.clip(np.sqrt(max(area / np.pi - 1 / 12, 0)), 0.5, 5)
         )  # less the pixel's own
 
-    def plot(self, figure: Figure | None = None) -> Figure:
-        """The beads and their verdicts, the PSF, its precision, and the beads' refitted z."""
-        from napari_psfit.calibration import psf_plot
+    @property
+    def psfs(self) -> tuple[PsfCalibration, ...]:
+        """That of each camera, as for several."""
+        return (self,)
 
+    def with_psfs(self, psfs: Sequence[PsfCalibration]) -> PsfCalibration:
+        """The inverse of `psfs`."""
+        return psfs[0]
+
+    def cropped_at(self, y: int, x: int) -> Self:
+        """For movies whose first pixel is (`y`, `x`) of the frames that this PSF was learnt from.
+
+        Only a PSF that varies over the field needs that, and only if the metadata does not tell.
+        """
+        corner = check_integer("y", y, -(2**16), 2**16), check_integer("x", x, -(2**16), 2**16)
+        return replace(self, grid=self.grid and replace(self.grid, movie_corner=corner))
+
+    def at_place(self, y: float, x: float) -> Self:
+        """The PSF of this place in the movie, for the whole field."""
+        if self.grid is None:
+            return self
+        weights, volumes = self.grid.weights(np.array([[y, x]]))[0], self.grid.volumes
+        volume = np.tensordot(weights.reshape(volumes.shape[:2]).astype(np.float32), volumes, 2)
+        return replace(self, volume=volume, grid=None)
+
+    def for_movie(self, movie: Movie) -> Self:
+        """With its `grid` placed on the frames of `movie`."""
+        return self if self.grid is None else self.cropped_at(*self.grid.corner_of(movie))
+
+    def plot(self, figure: Figure | None = None) -> Figure:
+        """The beads and their verdicts, the PSF, its precision, and the beads' refitted z.
+
+        After `adapt_psf`, the molecules beside the PSF, and what was changed.
+        """
+        from napari_psfit.calibration import adaptation_plot, psf_plot
+
+        if self.adaptation is not None:
+            return adaptation_plot.plot(figure, str(self), [self.adaptation])
         rows = [["planes"] * 4, ["xz", "yz", "bounds", "bounds"]]
         rows += [["beads", "beads", "refits", "refits"]] * (self.report is not None)
         figure, axes = psf_plot.layout(figure, str(self), rows, [1.4, 2.8, 3.6][: len(rows)])
@@ -202,6 +260,9 @@ class PsfCalibration(Measured):
             psf_plot.draw_beads(axes, self.report.table, self.report.pictures)
             psf_plot.draw_refits(axes, self.report.refits)
         return figure
+
+    def _title(self) -> str:
+        return "Measured PSF" + " that varies over the field" * (self.grid is not None)
 
     def _spots(self) -> Spots:
         return Spots([Seen(self.volume, self.fineness)], self.z_nm)
@@ -221,13 +282,15 @@ class PsfCalibration(Measured):
             values["verdicts"] = self.report.table["verdict"].tolist()
             values["beads"] = self.report.table.drop(columns="verdict").to_numpy(float)
             values |= {"pictures": self.report.pictures, "refits": self.report.refits}
-        return values
+        values |= named(_GRID, self.grid.values()) if self.grid else {}
+        values |= named(_ADAPTATION, self.adaptation.values()) if self.adaptation else {}
+        return values | (named(_ON_GLASS, self.on_glass._values()) if self.on_glass else {})
 
     @classmethod
     def _from_values(cls, values: Mapping[str, Any]) -> Self:
         fineness = check_integer("fineness", values.get("fineness"), 1, 2)
-        z_nm = _array(values, "z_nm", 1).astype(float)
-        volume = _checked_volume(_array(values, "volume", 3), fineness, z_nm)
+        z_nm = array(values, "z_nm", 1).astype(float)
+        volume = _checked_volume(array(values, "volume", 3), fineness, z_nm)
         low, high = entry(values, "z_range_nm", 2).tolist()
         if not z_nm[0] <= low < high <= z_nm[-1]:
             raise PsfitError("z_range_nm does not lie within z_nm.")
@@ -235,6 +298,9 @@ class PsfCalibration(Measured):
         if box % 2 == 0:
             raise PsfitError(f"box must be odd, not {box}.")
         size, step = values.get("pixel_size_nm"), values.get("z_step_nm")
+        grid, adaptation, on_glass = (those_named(prefix, values) for prefix in _NEWER)
+        if any(name.startswith(_ON_GLASS) for name in on_glass):
+            raise PsfitError("the beads' PSF is itself an adapted one.")
         return cls(
             volume=volume,
             fineness=fineness,
@@ -245,14 +311,10 @@ class PsfCalibration(Measured):
             z_step_nm=None if step is None else check_number("z_step_nm", step),
             focal_shift=check_number("focal_shift", values.get("focal_shift"), 0, above=True),
             report=_read_report(values) if "verdicts" in values else None,
+            grid=PsfGrid.from_values(grid, volume.shape) if grid else None,
+            adaptation=Adaptation.from_values(adaptation) if adaptation else None,
+            on_glass=cls._from_values(on_glass) if on_glass else None,
         )
-
-
-def _array(values: Mapping[str, Any], name: str, ndim: int) -> NDArray[Any]:
-    found = values.get(name)
-    if not isinstance(found, np.ndarray) or found.ndim != ndim or found.dtype.kind != "f":
-        raise PsfitError(f"{name} must be an array of numbers with {ndim} axes.")
-    return found
 
 
 def _checked_volume(volume: NDArray[Any], fineness: int, z_nm: Floats) -> NDArray[np.float32]:
@@ -270,9 +332,9 @@ def _checked_volume(volume: NDArray[Any], fineness: int, z_nm: Floats) -> NDArra
 
 
 def _read_report(values: Mapping[str, Any]) -> BeadReport:
-    rows, refits = _array(values, "beads", 2), _array(values, "refits", 2)
+    rows, refits = array(values, "beads", 2), array(values, "refits", 2)
     pictures, verdicts, names = (
-        _array(values, "pictures", 3),
+        array(values, "pictures", 3),
         values["verdicts"],
         BeadReport.COLUMNS,
     )

@@ -12,9 +12,9 @@ from napari_psfit.atomic import as_path
 from napari_psfit.calibration import foreign
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.channel_calibration import ChannelCalibration
-from napari_psfit.calibration.channel_psf import CAMERA_ARRAYS, ChannelPsfCalibration
+from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.ipalm_calibration import IpalmCalibration
-from napari_psfit.calibration.psf import ARRAYS, HEADER, PsfCalibration
+from napari_psfit.calibration.psf import HEADER, PsfCalibration
 from napari_psfit.calibration.stored import FORMAT, Calibration
 from napari_psfit.errors import PsfitError, check_choice, check_integer
 from napari_psfit.io.headers import read_yaml
@@ -101,7 +101,7 @@ def _read_binary(path: Path) -> Any:
             if foreign.is_picassos(file):
                 return foreign.read_picasso(file)
             values = json.loads(file.attrs.get(HEADER, "{}"))
-            names = [name for name in (*ARRAYS, *CAMERA_ARRAYS) if name in file]
+            names = list(file) if values else []
             return values | {name: numbers(file, name) for name in names}
     except (OSError, ValueError, TypeError, LookupError, MatReadError, zlib.error) as error:
         raise PsfitError(

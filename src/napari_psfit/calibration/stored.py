@@ -106,3 +106,21 @@ def entry(values: Mapping[str, Any], name: str, *shape: int) -> NDArray[np.float
         size = " × ".join("some" if length < 0 else str(length) for length in shape)
         raise PsfitError(f"{name} must be a list of {size} numbers.")
     return np.array([check_number(name, number) for number in found.flat]).reshape(found.shape)
+
+
+def array(values: Mapping[str, Any], name: str, ndim: int) -> NDArray[Any]:
+    """The dataset of floats called `name`."""
+    found = values.get(name)
+    if not isinstance(found, np.ndarray) or found.ndim != ndim or found.dtype.kind != "f":
+        raise PsfitError(f"{name} must be an array of numbers with {ndim} axes.")
+    return found
+
+
+def named(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values` with `prefix` before their names, to be stored among others."""
+    return {prefix + name: value for name, value in values.items()}
+
+
+def those_named(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `named`."""
+    return {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}

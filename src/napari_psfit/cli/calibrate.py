@@ -99,6 +99,71 @@ def psf(
 
 
 @command.command(no_args_is_help=True)
+@click.argument("psf", type=PATH)
+@click.argument("movies", type=PATH, nargs=-1, required=True, metavar="MOVIE...")
+@_output_flags(".h5")
+@click.option(
+    "--numerical-aperture", type=float, help="The objective's.  [default: from the movie]"
+)
+@click.option(
+    "--wavelength-nm",
+    type=float,
+    multiple=True,
+    help="Of the emission: once, or once for each camera.  [default: from the movie]",
+)
+@click.option("--immersion-index", type=float, help="[default: from the movie, or 1.518]")
+@click.option("--sample-index", type=float, help="[default: 1.335]")
+@click.option("--depth-nm", type=float, help="Of the focus above the glass, if roughly known.")
+@options.index_flag
+@cameras_flags
+def adapt(
+    psf: Path,
+    movies: tuple[Path, ...],
+    output: Path,
+    plot: Path | None,
+    overwrite: bool,
+    wavelength_nm: tuple[float, ...],
+    **flags: Any,
+) -> None:
+    """Adapt a PSF from beads to the molecules of a movie, for a true z inside the sample.
+
+    With the PSFs of several cameras, give the movies as for `psfit localize-channels`.
+    """
+    from napari_psfit.calibration.psf import PsfCalibration
+    from napari_psfit.pipeline.adapt import adapt_psf
+
+    camera = take_cameras(flags, len(movies) if len(movies) > 1 else None)
+    _check_outputs(PsfCalibration, [psf, *movies], output, plot, overwrite)
+    flags["wavelength_nm"] = (
+        wavelength_nm if len(wavelength_nm) > 1 else next(iter(wavelength_nm), None)
+    )
+    sources = movies if len(movies) > 1 else movies[0]
+    _write(adapt_psf(psf, sources, camera=camera, **given(flags)), output, plot)
+
+
+@command.command(no_args_is_help=True)
+@click.argument("psf", type=PATH)
+@click.option(
+    "--corner",
+    required=True,
+    type=int,
+    nargs=2,
+    metavar="Y X",
+    help="Of the movies' first pixel, in the frames that the PSF was learnt from.",
+)
+@_output_flags(".h5")
+def crop(
+    psf: Path, corner: tuple[int, int], output: Path, plot: Path | None, overwrite: bool
+) -> None:
+    """Place cropped movies in a PSF that varies over the field, if their metadata does not."""
+    from napari_psfit.calibration.psf import PsfCalibration
+    from napari_psfit.calibration.read import as_calibration
+
+    _check_outputs(PsfCalibration, [psf], output, plot, overwrite)
+    _write(as_calibration(psf, PsfCalibration).cropped_at(*corner), output, plot)
+
+
+@command.command(no_args_is_help=True)
 @click.argument("stack", type=PATH)
 @_gaussian_flags
 @_shift_flag
@@ -167,7 +232,7 @@ def _check_outputs(
 
     for source in (path.resolve() for path in inputs):
         if output.resolve() == source:
-            raise PsfitError(f"{str(output)!r} holds the beads: choose another name.")
+            raise PsfitError(f"{str(output)!r} holds the beads or their PSF: choose another name.")
         if output.resolve() == source.with_suffix(".yaml") and source.suffix.lower() in _HEADED:
             raise PsfitError(f"{str(output)!r} is the beads' own header: choose another name.")
     check_export(output, kind.suffixes, "A calibration", overwrite, tables=())

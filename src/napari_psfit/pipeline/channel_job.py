@@ -57,9 +57,9 @@ class ChannelJob(Job):
         self._psfs = found if isinstance(found, ChannelPsfCalibration) else None
         maps = found.channels if isinstance(found, ChannelPsfCalibration) else found
         self.calibration, self.channels = found, maps.channels
-        self.movies = _movies_of(movies, self.channels, index)
+        self.movies = movies_of(movies, self.channels, index)
         self._crops = [
-            _crop_of(*each) for each in enumerate(zip(self.movies, self.channels, strict=True))
+            crop_of(*each) for each in enumerate(zip(self.movies, self.channels, strict=True))
         ]
         given = one_for_each(settings.camera if cameras is None else cameras, len(self.channels))
         self._cameras = [Settings.among({"camera": camera}).camera for camera in given]
@@ -145,7 +145,7 @@ class ChannelJob(Job):
         return sum(int(np.prod(each.reader.chip.shape)) for each in self.survey.surveys)
 
 
-def _movies_of(
+def movies_of(
     sources: Any, channels: Sequence[Channel], index: Mapping[str, int] | None
 ) -> list[Movie]:
     """One for each channel. Those of a split camera are all the whole movie."""
@@ -173,7 +173,7 @@ def _movies_of(
     return movies
 
 
-def _crop_of(number: int, pair: tuple[Movie, Channel]) -> Region | None:
+def crop_of(number: int, pair: tuple[Movie, Channel]) -> Region | None:
     """The channel's part of its movie, unless the movie is that part."""
     movie, channel = pair
     shape = tuple(movie.shape[1:])

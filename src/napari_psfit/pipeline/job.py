@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from napari_psfit._version import __version__
 from napari_psfit.calibration.add_z import assign_z
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
+from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.compute.arrays import on_host
 from napari_psfit.compute.devices import Devices, check_device, open_devices, suited
 from napari_psfit.errors import PsfitError, worded
@@ -35,6 +36,7 @@ from napari_psfit.pipeline import blinks
 from napari_psfit.pipeline.block import Block
 from napari_psfit.pipeline.cluster import remote_chunks
 from napari_psfit.pipeline.depth import calibration_of
+from napari_psfit.pipeline.misfit import doubts_of_misfit, psf_misfit
 from napari_psfit.pipeline.survey.movie import Survey, survey_movie
 from napari_psfit.settings import Settings, describe_camera
 
@@ -166,6 +168,7 @@ class Job:
             "rejected": dict(sorted(rejected.items())),
             "clear_peaks": dict(sorted(clear.items())),
             "history": [],
+            **psf_misfit(self, locs),
         }
         return locs
 
@@ -178,7 +181,8 @@ class Job:
         """Find which way the run gets z, if any."""
         self._calibration = found = calibration_of(self.settings)
         self._widths = found if isinstance(found, AstigmaticCalibration) else None
-        self._measured = Spline.of(found, self.settings.box) if found and not self._widths else None
+        placed = found.for_movie(self.movie) if isinstance(found, PsfCalibration) else None
+        self._measured = Spline.of(placed, self.settings.box) if placed else None
 
     @property
     def _beads_pixel_size_nm(self) -> float | None:
@@ -320,7 +324,7 @@ def doubts_of_table(locs: pd.DataFrame) -> list[str]:
             )
             lead = f"{total:,} of {total + kept:,} {what} were rejected, most as {commonest}"
             return [worded("{}: {}.", lead, worded(cure))]
-    return []
+    return doubts_of_misfit(locs)
 
 
 def _with_pixel_size(survey: Survey, size: float | None) -> Survey:

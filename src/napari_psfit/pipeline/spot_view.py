@@ -67,7 +67,7 @@ def _view(frames: Frames, psf: Psf, near: pd.DataFrame, row: int, box: int) -> t
     near = near.assign(y=near["y"] - top[0], x=near["x"] - left[0])
     if isinstance(psf, Spline):
         emitters = np.c_[near[["y", "x", "photons"]], psf.depth_of(near["z_nm"].to_numpy())]
-        images = np.array([psf.image(emitter, (box, box)) for emitter in emitters])
+        images = np.array([psf.image(emitter, (box, box), (y[0], x[0])) for emitter in emitters])
     else:
         images = spot_images(near, box)
     return photons, images.sum(axis=0) + frames.background()[square]

@@ -10,6 +10,7 @@ from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QTabWidget, QVBoxLayout, QWidget
 
 from napari_psfit.plugin.background import post
+from napari_psfit.plugin.controllers.adapt import AdaptController
 from napari_psfit.plugin.controllers.angles import AnglesController
 from napari_psfit.plugin.controllers.assess import AssessController
 from napari_psfit.plugin.controllers.backdrop import BackdropController
@@ -87,6 +88,7 @@ class PsfitWidget(QWidget):
             FilterController(session, self.filters),
             OperationsController(session, self.refine),
             DepthController(session, self.refine, self._start_runs),
+            AdaptController(session, self.refine.adapt, channels),
             ChannelController(session, self.refine, channels),
             DyesController(session, self.refine),
             TablesController(session, self.footer),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,6 +15,7 @@ from napari_psfit.errors import PsfitError
 
 Floats = NDArray[np.float64]
 Images = NDArray[np.float32]
+Pupils = NDArray[np.complex128]
 
 # The PSF is computed once on a fine grid, and a quadratic spline goes through it.
 _KNOTS_A_PIXEL = 4
@@ -67,6 +69,12 @@ class Optics:
     def reach(self) -> int:
         """In whole pixels."""
         return round(self.reach_nm / self.pixel_size_nm)
+
+    def pupils(self, z_nm: Floats) -> Iterator[Pupils]:
+        """At each z, the fields whose images add up to the molecule's. Their power is 1."""
+        pupil, axial, _ = pupil_of(self)
+        for z in z_nm - self.focus_nm:
+            yield pupil[None] * np.exp(2j * np.pi * axial * z) / np.linalg.norm(pupil)
 
     def spots(self, y: ArrayLike, x: ArrayLike, z_nm: ArrayLike, box: int) -> Images:
         """(n, box, box) shares of the light of molecules at (`y`, `x`) in the box's own pixels."""
@@ -132,21 +140,21 @@ def _table(optics: Optics, depth_nm: int) -> Images:
 def _shares(optics: Optics, z_nm: Floats, half: int) -> Images:
     """The share of the light in a pixel centred on each knot from −`half` to `half`."""
     knot_nm = optics.pixel_size_nm / _KNOTS_A_PIXEL
-    pupil, axial, frequency = _pupil(optics)
+    frequency = pupil_of(optics)[2]
     waves = np.exp(2j * np.pi * np.outer(np.arange(-half, half + 1) * knot_nm, frequency))
     # By Parseval's theorem, this makes all the light 1, however far it falls.
-    waves *= np.sqrt((frequency[1] - frequency[0]) * optics.pixel_size_nm / np.linalg.norm(pupil))
+    waves *= np.sqrt((frequency[1] - frequency[0]) * optics.pixel_size_nm)
     waves = waves.astype(np.complex64)
     blur = ndimage.convolve1d(np.eye(len(waves), dtype=np.float32), _PIXEL)
     blur = ndimage.gaussian_filter(blur, (0, optics.blur_nm / knot_nm))
     planes = []
-    for z in z_nm - optics.focus_nm:
-        field = waves @ (pupil * np.exp(2j * np.pi * axial * z)).astype(np.complex64) @ waves.T
-        planes.append(blur @ (field.real**2 + field.imag**2) @ blur.T)
+    for pupils in optics.pupils(z_nm):
+        fields = waves @ pupils.astype(np.complex64) @ waves.T
+        planes.append(blur @ np.sum(fields.real**2 + fields.imag**2, axis=0) @ blur.T)
     return np.array(planes)
 
 
-def _pupil(optics: Optics) -> tuple[NDArray[np.complex128], Floats, Floats]:
+def pupil_of(optics: Optics) -> tuple[Pupils, Floats, Floats]:
     """The pupil's field, each point's frequency along z, and its axes' frequencies, all per nm."""
     axis, step = np.linspace(-1.02, 1.02, _PUPIL_SAMPLES, retstep=True)
     radius = np.hypot(axis[:, None], axis)

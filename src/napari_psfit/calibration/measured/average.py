@@ -72,6 +72,16 @@ class Average:
         """After the beads' places or verdicts were changed from outside."""
         self._fit(self.kept, self.beads[0].photons.shape[-1] // 2)
 
+    def differences(self) -> list[SmoothVolume]:
+        """Of each kept bead from the average, all on the same bumps."""
+        half, found = self.beads[0].photons.shape[-1] // 2, []
+        smoothness = self._smoothness._replace(size=self._smoothness.size * 2 * self._spread)
+        for bead in self.kept:
+            values, scale, axes = self._sample(bead, half)
+            left = Sample(values - scale[:, None, None] * self.volume.at(axes), scale, axes)
+            found.append(fit_volume([left], smoothness, 0, self.volume.bumps))
+        return found
+
     def _refine(self, beads: Sequence[Bead], halves: Sequence[int]) -> None:
         for half in halves:
             self._align(beads)

@@ -15,12 +15,14 @@ from napari_psfit.calibration.bead_widths import check_step
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.channels.calibrate import FEWEST_BEADS, warn_if_poor
+from napari_psfit.calibration.grid import PsfGrid
 from napari_psfit.calibration.measured.average import Average, keep_in_all_or_none, share_depths
 from napari_psfit.calibration.measured.choose import cut_beads
 from napari_psfit.calibration.measured.field import AT_EDGE, CROWDED, KEPT, SATURATED, UNLIKE, Bead
 from napari_psfit.calibration.measured.finish import Z_KNOTS_NM, Draft, planes_over
 from napari_psfit.calibration.measured.report import bead_table, with_reports
 from napari_psfit.calibration.measured.stacks import CameraStacks, open_stacks
+from napari_psfit.calibration.measured.variation import variations
 from napari_psfit.calibration.psf import Measured, PsfCalibration
 from napari_psfit.calibration.volume import BACKGROUND, PHOTONS
 from napari_psfit.camera import Camera
@@ -78,6 +80,7 @@ def calibrate_psf(
     -------
     PsfCalibration
         To be judged by its `plot`, kept with `save` and given to ``localize(z_calibration=...)``.
+        It varies over the field if eight or more beads, spread over it, show that.
     ChannelPsfCalibration
         The same for several cameras, with the maps between them, for `localize_channels`.
 
@@ -122,14 +125,23 @@ def calibrate_psf(
     zero = (foci.min() + foci.max()) / 2
     low, high = (np.array(averages[0].span_nm()) - zero) * focal_shift
     z_nm = planes_over(low, high)
-    done = [d.finish(zero + at, z_nm, focal_shift) for d, at in zip(drafts, origins, strict=True)]
+    varied = None
+    if all(each.is_one_part for each in cameras):
+        varied = variations(averages, [each.shape for each in cameras], cuts[0].spot)
+    done = [
+        draft.finish(zero + at, z_nm, focal_shift, varied[k] if varied else None)
+        for k, (draft, at) in enumerate(zip(drafts, origins, strict=True))
+    ]
     psfs = [
         replace(
-            PsfCalibration.from_volume(one.volume, one.fineness, z_nm, (low, high), size),
+            PsfCalibration.from_volume(
+                one.volume, one.fineness, z_nm, (low, high), own.pixel_size_nm
+            ),
             z_step_nm=step,
             focal_shift=focal_shift,
+            grid=None if one.nodes is None else PsfGrid(one.nodes, own.shape, own.chip_corner),
         )
-        for one, size in zip(done, (each.pixel_size_nm for each in cameras), strict=True)
+        for one, own in zip(done, cameras, strict=True)
     ]
     found: PsfCalibration | ChannelPsfCalibration
     if len(cameras) == 1:

@@ -41,6 +41,8 @@ class Bead:
         In each plane, as a multiple of the average bead.
     misfit
         By how much its shape differs from the average, noise aside, as a share of that.
+    bow_nm
+        How much of its z in `place` is the field's curvature.
     """
 
     field: int
@@ -51,6 +53,7 @@ class Bead:
     brightness: Floats
     verdict: str
     misfit: float = np.nan
+    bow_nm: float = 0.0
 
 
 class Field:

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.calibration.grid import NODES
 from napari_psfit.calibration.measured.field import middle
 from napari_psfit.calibration.measured.smooth import SmoothVolume
+from napari_psfit.calibration.measured.variation import Variation
 from napari_psfit.calibration.volume import along, spline_matrix
 
 Z_KNOTS_NM = 40.0
@@ -30,12 +32,15 @@ class Finished(NamedTuple):
         The average's z that has become 0, and the (y, x) of the PSF's middle.
     light
         What was divided by.
+    nodes
+        The volume at each node of the grid, if it varies over the field.
     """
 
     volume: NDArray[np.float32]
     fineness: int
     origin: Floats
     light: float
+    nodes: NDArray[np.float32] | None
 
 
 class Draft:
@@ -67,17 +72,22 @@ class Draft:
         is_sharp = sharpness >= np.median(sharpness)  # where the crop holds most of the light
         self._scale = float(np.mean((light * np.exp(self._fading * (z - self.focus)))[is_sharp]))
 
-    def finish(self, origin: float, z_nm: Floats, focal_shift: float) -> Finished:
+    def finish(
+        self, origin: float, z_nm: Floats, focal_shift: float, variation: Variation | None
+    ) -> Finished:
         """Sample it at the planes `z_nm`, which count from the average's z of `origin`."""
         half, (y, x) = self._half - round(abs(self._centre).max()), self._centre
         knots, stage = np.arange(-2 * half, 2 * half + 1) / 2, origin + z_nm / focal_shift
-        volume = self._average.at([stage, knots + y, knots + x]) - self._level
-        volume *= np.exp(self._fading * (stage - self.focus))[:, None, None] / self._scale
-        measured = volume[_SPARE_KNOTS:-_SPARE_KNOTS, ::2, ::2]
-        volume = middle(volume, 2 * _reach(measured, self._spot))
-        fineness = 2 if _needs_half_pixels(volume) else 1
-        volume = volume[:, :: 2 // fineness, :: 2 // fineness]
-        return Finished(volume.astype(np.float32), fineness, np.r_[origin, y, x], self._scale)
+        axes = [stage, knots + y, knots + x]
+        volumes = (variation.at(axes) if variation else self._average.at(axes)[None]) - self._level
+        volumes *= np.exp(self._fading * (stage - self.focus))[:, None, None] / self._scale
+        amid = len(volumes) // 2
+        measured = volumes[amid, _SPARE_KNOTS:-_SPARE_KNOTS, ::2, ::2]
+        volumes = middle(volumes, 2 * _reach(measured, self._spot))
+        fineness = 2 if _needs_half_pixels(volumes[amid]) else 1
+        single = volumes[..., :: 2 // fineness, :: 2 // fineness].astype(np.float32)
+        nodes = single.reshape(NODES, NODES, *single.shape[1:]) if variation else None
+        return Finished(single[amid], fineness, np.r_[origin, y, x], self._scale, nodes)
 
 
 def planes_over(low_nm: float, high_nm: float) -> Floats:

@@ -47,7 +47,8 @@ def with_reports(
 
 
 def _depths(bead: Bead, psf: PsfCalibration, done: Finished) -> Floats:
-    return np.asarray((bead.stage_nm - bead.place[0] - done.origin[0]) * psf.focal_shift)
+    focus = bead.place[0] - bead.bow_nm + done.origin[0]
+    return np.asarray((bead.stage_nm - focus) * psf.focal_shift)
 
 
 def _refit(
@@ -64,7 +65,7 @@ def _refit(
     for bead, psf, one in zip(views, psfs, done, strict=True):
         planes = middle(bead.photons[inside], psf.box // 2)
         _, y, x = bead.place + one.origin
-        likeness = _likeness(planes, y, x, psf, z)
+        likeness = _likeness(planes, y, x, psf.at_place(*bead.pixel), z)
         explained += likeness * abs(likeness)
     return np.stack([stage[inside], z[explained.argmax(axis=1)]], axis=1)
 

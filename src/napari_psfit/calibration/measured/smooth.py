@@ -98,14 +98,16 @@ def measure_smoothness(values: Floats, z_nm: Floats, shortest_nm: float) -> Smoo
     return Smoothness(axial, lateral, ratio * noise, noise)
 
 
-def fit_volume(samples: Sequence[Sample], smoothness: Smoothness, spread: float) -> SmoothVolume:
+def fit_volume(
+    samples: Sequence[Sample], smoothness: Smoothness, spread: float, bumps: Sequence[Bumps] = ()
+) -> SmoothVolume:
     """The most probable volume, if each sample's own differs from it by the share `spread`.
 
     Without that allowance, the differences between beads would be taken for detail finer than a
-    pixel.
+    pixel. It is made of these `bumps`, or of new ones that cover the samples.
     """
     lengths = smoothness.axial_nm, smoothness.lateral, smoothness.lateral
-    bumps = [
+    bumps = bumps or [
         Bumps.covering(np.concatenate([sample.axes[k] for sample in samples]), length)
         for k, length in enumerate(lengths)
     ]

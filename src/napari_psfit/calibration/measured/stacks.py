@@ -17,17 +17,28 @@ from napari_psfit.calibration.sweep import SAME_STEP, one_sweep
 from napari_psfit.camera import Camera
 from napari_psfit.errors import PsfitError, check_choice
 from napari_psfit.io.movies import Movie, as_movie, as_stack
+from napari_psfit.io.movies.acquisition import chip_corner
 from napari_psfit.io.movies.stack import axis_name
 
 
 class CameraStacks(NamedTuple):
-    """A camera's stack for each field of view. `frame_shape` is that before the `crop`."""
+    """A camera's stack for each field of view. `frame_shape` is that before the `crop`.
+
+    `chip_corner` is that of the frames, where the metadata has it.
+    """
 
     fields: Sequence[Photons]
     frame_shape: tuple[int, int]
     pixel_size_nm: float | None
     has_floats: bool
+    chip_corner: tuple[int, int] | None
+    is_one_part: bool  # of the chip, in all fields
     crop: Crop | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of its own frames."""
+        return self.fields[0].shape[1], self.fields[0].shape[2]
 
 
 def open_stacks(
@@ -73,6 +84,8 @@ def open_stacks(
             (fields[0].shape[1], fields[0].shape[2]),
             fields[0].pixel_size_nm,
             fields[0].movie.dtype.kind == "f",
+            chip_corner(fields[0].movie),
+            len({(each.shape[1:], chip_corner(each.movie)) for each in fields}) == 1,
         )
         for fields in zip(*(field for field, _ in sweeps), strict=True)
     ]

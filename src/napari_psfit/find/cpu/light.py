@@ -13,6 +13,7 @@ from napari_psfit.find.state import DROPPED, FRAME, STATE
 from napari_psfit.fit.cpu.group_model import close_window, lay_room
 from napari_psfit.fit.emitters import PARAMETERS, PHOTONS, SHAPE, Emitters, X, Y
 from napari_psfit.fit.models import Model, draw
+from napari_psfit.fit.models.base import PART_HEIGHT, PART_LEFT, PART_TOP
 
 
 @kernel
@@ -30,6 +31,8 @@ def add_light(
         top, left = max(y - reach, 0), max(x - reach, 0)
         height, width = min(y + reach + 1, rows) - top, min(x + reach + 1, stride - WIDTH) - left
         room = lay_room(address(space), height, width)
+        part = room.window.parts
+        part[PART_TOP], part[PART_LEFT], part[PART_HEIGHT] = top - 1, left - 1, height
         for i in range(height):
             for j in range(0, width, WIDTH):
                 store(room.window.y, i * width + j, splat(i))

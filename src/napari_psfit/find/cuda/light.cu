@@ -33,7 +33,10 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 #pragma unroll
             for (int index = 0; index < EMITTER_TERMS; ++index) emitter[index] = row[index];
             emitter[Y] += 1 - lit.top, emitter[X] += 1 - lit.left;
-            draw(numbers, emitter, {lit.height, lit.width, lit.height * lit.width}, shares);
+            const Part part = {0, {lit.top - 1, lit.left - 1, lit.height, lit.width}};
+            Window window = {lit.height, lit.width, lit.height * lit.width};
+            window.parts = &part;
+            draw(numbers, emitter, window, shares);
             float* corner = images + (size_t(place.number) * rows + lit.top) * stride + lit.left;
             FOR_EACH (pixel, lit.height * lit.width)
                 corner[pixel / lit.width * stride + pixel % lit.width] +=

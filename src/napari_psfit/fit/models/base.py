@@ -35,6 +35,7 @@ from napari_psfit.compute.jit import step
 from napari_psfit.fit.emitters import Emitters
 
 # A camera's part of a window: its first pixel among all, and the rectangle in its own frame.
+# A window that is no part of a frame, as a ROI is, has a height of 0 there.
 PART_START, PART_TOP, PART_LEFT, PART_HEIGHT, PART_WIDTH, PART = range(6)
 
 

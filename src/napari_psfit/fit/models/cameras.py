@@ -38,6 +38,7 @@ Doubles = NDArray[np.float64]
 COUNT, CELL_ROWS, CELL_COLUMNS, WIDER, RECORDS = range(5)
 OWN_NUMBERS, CELLS, USUAL_SHARE, SCALES = range(4)  # the first two say where those start
 RECORD = SCALES + MAX_OWN_TERMS
+_UNIT = 64  # floats, which hold all that
 
 CELL = 8  # pixels of the first camera, over which a map is as good as affine
 OWN_Y, OWN_X, Y_BY_Y, Y_BY_X, X_BY_Y, X_BY_X, CELL_TERMS = range(7)  # at a cell's centre
@@ -136,14 +137,17 @@ class Cameras:
 
     @cached_property
     def numbers(self) -> NDArray[np.float32]:
-        tables = [
+        tables: list[NDArray[Any]] = [
             each for sight in self.sights for each in (sight.psf.numbers, sight.cells.ravel())
         ]
-        starts = RECORDS + RECORD * len(self.sights) + np.cumsum([0, *map(len, tables[:-1])])
-        assert starts[-1] < 2**24, "float32 must hold these exactly"
+        # They start at multiples of `_UNIT`, so that float32 holds their starts exactly.
+        tables = [np.pad(each, (0, -len(each) % _UNIT)) for each in tables]
+        starts = np.cumsum([_UNIT, *map(len, tables[:-1])])
+        assert starts[-1] < 2**24 * _UNIT
         head = len(self.sights), *self.sights[0].cells.shape[:2], self.reach / self.first.reach
         records = np.c_[starts.reshape(-1, 2), self.shares, [sight.scales for sight in self.sights]]
-        return np.concatenate([head, records.ravel(), *tables], dtype=np.float32)
+        spare = np.zeros(_UNIT - RECORDS - records.size)
+        return np.concatenate([head, records.ravel(), spare, *tables], dtype=np.float32)
 
     @property
     def constants(self) -> dict[str, Any]:

@@ -19,6 +19,38 @@ __device__ inline Weights weights_at(float place) {
             {-s * s / 2, t * (1.5f * t - 2.0f), s * (2.0f - 1.5f * s), t * t / 2}};
 }
 
+// Where an emitter lies among the nodes. A window that is no part of a frame is amid them.
+__device__ inline float node_along(const float* numbers, const Window& window, int axis,
+                                   float place) {
+    const float last = numbers[LAST_NODE + axis];
+    if (!window.parts) return last / 2;
+    const int corner = axis ? window.parts->pixels.left : window.parts->pixels.top;
+    const float pixel = place + corner + numbers[CORNER + axis];
+    return fminf(fmaxf(pixel * numbers[NODES_A_PIXEL + axis], 0.0f), last);
+}
+
+// The four nodes around an emitter: where the first starts, the ways to the others, and shares.
+struct Nodes {
+    int first, right, down;
+    float y, x;
+};
+
+__device__ inline Nodes nodes_around(const float* numbers, const float* emitter,
+                                     const Window& window) {
+    const float y = node_along(numbers, window, 0, emitter[Y]);
+    const float x = node_along(numbers, window, 1, emitter[X]);
+    const int row = min(int(y), int(numbers[LAST_NODE]) - 1);
+    const int column = min(int(x), int(numbers[LAST_NODE + 1]) - 1);
+    const int right = int(numbers[NODE_SIZE]), down = right * (int(numbers[LAST_NODE + 1]) + 1);
+    return {row * down + column * right, right, down, y - row, x - column};
+}
+
+__device__ inline float between_nodes(const float* knot, const Nodes& nodes) {
+    const float *above = knot + nodes.first, *below = above + nodes.down;
+    const float top = above[0] + nodes.x * (above[nodes.right] - above[0]);
+    return top + nodes.y * (below[0] + nodes.x * (below[nodes.right] - below[0]) - top);
+}
+
 template <bool WITH_SLOPES>
 __device__ inline void interpolate(const float* numbers, const float* emitter, const Window& window,
                                    float* out) {
@@ -29,6 +61,7 @@ __device__ inline void interpolate(const float* numbers, const float* emitter, c
     const Weights y = weights_at(numbers[CENTRE] - fineness * emitter[Y]);
     const Weights x = weights_at(numbers[CENTRE] - fineness * emitter[X]);
     const float* knots = numbers + COEFFICIENTS + z.first * plane_size;
+    const Nodes nodes = VARIES ? nodes_around(numbers, emitter, window) : Nodes{};
     FOR_EACH (pixel, window.size) {
         const int row = y.first + fineness * (pixel / window.width);
         const int column = x.first + fineness * (pixel % window.width);
@@ -43,7 +76,8 @@ __device__ inline void interpolate(const float* numbers, const float* emitter, c
                     float flat = 0.0f, flat_z = 0.0f;
 #pragma unroll
                     for (int k = 0; k < 4; ++k) {
-                        const float knot = knots[k * plane_size + (row + i) * line + across];
+                        const float* at = knots + k * plane_size + (row + i) * line + across;
+                        const float knot = VARIES ? between_nodes(at, nodes) : *at;
                         flat += z.value[k] * knot, flat_z += z.slope[k] * knot;
                     }
                     value += y.value[i] * flat;

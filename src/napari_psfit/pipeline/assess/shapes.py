@@ -49,7 +49,8 @@ class MeasuredShapes:
         half = min(self.psf.volume.shape[-1] // 2 // self.psf.fineness, self.psf.box // 2 + _HALO)
         depths = self.psf.depth_of(molecules["z_nm"].to_numpy())
         emitters = np.c_[half + _off_centre(molecules), np.ones(len(depths)), depths]
-        return np.array([self.psf.image(emitter, (2 * half + 1,) * 2) for emitter in emitters])
+        pairs = zip(emitters, molecules[["y", "x"]].to_numpy(), strict=True)
+        return np.array([self.psf.image(each, (2 * half + 1,) * 2, at) for each, at in pairs])
 
 
 @dataclass(frozen=True, eq=False)

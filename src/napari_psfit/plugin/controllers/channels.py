@@ -7,7 +7,7 @@ from typing import Any
 
 import napari_psfit as psfit
 from napari_psfit.errors import PsfitError
-from napari_psfit.plugin.controllers.depth import stage_numbers
+from napari_psfit.plugin.controllers.depth import bead_camera, stage_numbers
 from napari_psfit.plugin.controllers.refine import calibrate
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController
 from napari_psfit.plugin.controllers.session import Session
@@ -63,7 +63,7 @@ class ChannelController:
     def _calibrate_biplane(self) -> None:
         session, form = self._session, self._page.biplane_form
         layers, options = _chosen(form), stage_numbers(form, "focal_shift")
-        cameras = [session.draft.camera_of(layer) for layer in layers]
+        cameras = [bead_camera(session, form, layer) for layer in layers]
         if len(layers) > 1:
             make = partial(psfit.calibrate_psf, layers, camera=cameras, **options)
         elif form["split"] or "channel" in source_of(session.viewer, layers[0]).index:

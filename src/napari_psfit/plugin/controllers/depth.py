@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import napari_psfit as psfit
+from napari_psfit.camera import Camera, fill_camera
 from napari_psfit.errors import PsfitError
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.controllers.operations import run_step
@@ -65,7 +66,7 @@ class DepthController:
         make = partial(
             function,
             source_of(session.viewer, form["stack"]).movie(),
-            camera=draft.camera_of(form["stack"]),
+            camera=bead_camera(session, form, form["stack"]),
             **stage_numbers(form, "focal_shift"),
         )
         calibrate(
@@ -78,7 +79,7 @@ class DepthController:
         make = partial(
             psfit.calibrate_ipalm,
             scans,
-            camera=[draft.camera_of(layer) for layer in scans],
+            camera=[bead_camera(self._session, form, layer) for layer in scans],
             device=draft.values["device"],
             **stage_numbers(form, "wavelength_nm", "period_nm"),
         )
@@ -121,6 +122,12 @@ def _three_layers(form: Form, prefix: str) -> list[Any]:
     if len(set(layers) - {None}) < len(CAMERAS):
         raise PsfitError(f"iPALM needs a {prefix} from each of three cameras: choose three layers.")
     return layers
+
+
+def bead_camera(session: Session, form: Form, layer: Any) -> Camera:
+    """What was typed for this layer on the Localize tab, with the pixel size of the `form`."""
+    typed = Camera(pixel_size_nm=parse_number("pixel_size_nm", form["pixel_size_nm"]))
+    return fill_camera(typed, session.draft.camera_of(layer))
 
 
 def stage_numbers(form: Form, *optional: str) -> dict[str, Any]:

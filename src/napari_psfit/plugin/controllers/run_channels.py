@@ -34,9 +34,15 @@ class RunChannelsController:
         self._panel.button.setChecked(True)
         self._show()
 
+    def psfs_in_use(self) -> str | None:
+        """The file of the cameras' measured PSFs, if the channels are to be fitted with one."""
+        form = self._panel.form
+        path = str(form["calibration"]).strip()
+        return path if form["together"] and _is_of_psfs(path) else None
+
     def _pick(self) -> None:
         if path := dialogs.ask_calibration(self._panel):
-            self.use(str(path), together=Path(path).suffix.lower() in (".h5", ".hdf5") or None)
+            self.use(str(path), together=_is_of_psfs(path) or None)
 
     def _list(self) -> None:
         movies = [(layer.name, layer) for layer in reversed(movies_in(self._session.viewer))]
@@ -55,7 +61,7 @@ class RunChannelsController:
         self._panel.run.setText("Run channels together" if form["together"] else "Run all channels")
         self._panel.run.setVisible(bool(has_axis or self._others() or form["calibration"].strip()))
 
-    def _sources(self) -> list[Source]:
+    def sources(self) -> list[Source]:
         session, others = self._session, self._others()
         if len({session.movie, *others}) <= len(others):
             raise PsfitError("Two channels have the same movie: choose channel 0's as the Movie.")
@@ -63,9 +69,13 @@ class RunChannelsController:
         return [one for layer in layers for one in channels_in(source_of(session.viewer, layer))]
 
     def _runs(self) -> list[Run]:
-        sources, draft = self._sources(), self._session.draft
+        sources, draft = self.sources(), self._session.draft
         calibration = self._panel.form["calibration"].strip()
         if not self._panel.form["together"]:
             return each_alone(sources, draft, calibration)
         cameras = [draft.camera_of(source.layer) for source in sources]
         return [JointRun(sources, draft.settings(), cameras, calibration)]
+
+
+def _is_of_psfs(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in (".h5", ".hdf5")

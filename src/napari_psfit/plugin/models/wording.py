@@ -10,9 +10,13 @@ from napari_psfit.settings import ALL_SETTINGS
 
 STEP_LABELS = {
     "bin_nm": "Saved pixel (nm)",
+    "depth_nm": "Depth (nm)",
     "focal_shift": "Focal shift (factor)",
+    "immersion_index": "Immersion's index",
+    "numerical_aperture": "Numerical aperture",
     "overwrite": "Replace",
     "period_nm": "Period (nm)",
+    "sample_index": "Sample's index",
     "wavelength_nm": "Wavelength (nm)",
     "z_step_nm": "Stage step (nm)",
 }

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from napari_psfit.plugin.models.wording import STEP_LABELS
+from napari_psfit.plugin.views.adapt import AdaptPanel
 from napari_psfit.plugin.views.channels import SPLITS, bead_fields, calibration_field
 from napari_psfit.plugin.views.form import (
     Fold,
@@ -19,6 +20,7 @@ from napari_psfit.plugin.views.form import (
     text,
 )
 from napari_psfit.plugin.views.operations import OperationPanel, panels_of
+from napari_psfit.settings import CAMERA_SETTINGS
 
 CAMERAS = (1, 2, 3)
 _ALL_ROWS = " It acts on all rows, and the filters stay on top."
@@ -30,7 +32,7 @@ class RefinePage(Page):
         self.operations = panels_of("Refine")
         self.steps = column(*self.operations.values())
         self.astigmatism_form, self.scan_form, self.ipalm_form = _beads(), _scans(), _ipalm()
-        self.psf_form = _beads()
+        self.psf_form, self.adapt = _beads(), AdaptPanel()
         self.calibrate_psf = button("Calibrate…", "Average the beads into a PSF, and save it.")
         self.calibrate_astigmatism = button("Calibrate…", "Fit the stack, and save the result.")
         self.add_z = button(
@@ -76,6 +78,7 @@ class RefinePage(Page):
                     self.calibrate_biplane,
                     Note("After calibrating, “Run channels together” on the Localize tab gives z."),
                 ),
+                self.adapt,
                 Fold(
                     "z by iPALM",
                     self.scan_form,
@@ -104,6 +107,11 @@ def _z_step() -> Any:
     )
 
 
+def _pixel_size() -> Any:
+    setting = CAMERA_SETTINGS["pixel_size_nm"]
+    return text(setting.name, setting.label, setting.help, "from the stack")
+
+
 def _focal_shift() -> Any:
     return text(
         "focal_shift",
@@ -115,7 +123,7 @@ def _focal_shift() -> Any:
 
 def _beads() -> Form:
     stack = choice("stack", "Bead stack", "An Image layer of beads, one plane for each z step.")
-    return Form(stack, _z_step(), _focal_shift())
+    return Form(stack, _z_step(), _pixel_size(), _focal_shift())
 
 
 def _biplane() -> Form:
@@ -124,7 +132,7 @@ def _biplane() -> Form:
         "0 alone for a split camera, or for a layer with an axis of channels."
     )
     split = choice("split", "Halves", "If one camera shows both planes.", [("none", None), *SPLITS])
-    return Form(*bead_fields("Bead stack", stack), split, _z_step(), _focal_shift())
+    return Form(*bead_fields("Bead stack", stack), split, _z_step(), _pixel_size(), _focal_shift())
 
 
 def _scans() -> Form:
@@ -132,6 +140,7 @@ def _scans() -> Form:
     return Form(
         *(choice(f"scan{camera}", f"Bead scan, camera {camera}", scan) for camera in CAMERAS),
         _z_step(),
+        _pixel_size(),
         text(
             "wavelength_nm",
             STEP_LABELS["wavelength_nm"],

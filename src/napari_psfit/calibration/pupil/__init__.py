@@ -1,0 +1,1 @@
+"""The PSF inside the sample: a pupil from the beads, adapted to the molecules."""
