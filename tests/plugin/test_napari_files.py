@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import tifffile
 from napari.components import ViewerModel
+from napari_builtins.io import napari_write_points
 from table_samples import assert_identical, fitted_table
 
 import napari_psfit as psfit
@@ -89,7 +90,7 @@ def test_each_reader_takes_only_its_own(viewer, tmp_path):
     (tmp_path / "noise.dat").write_bytes(np.random.default_rng(0).bytes(5000))
     (tmp_path / "empty").mkdir()
     own = viewer.add_points([[1.0, 2]], features={"x": [0], "y": [0]})
-    own.save(str(tmp_path / "napari.csv"), plugin="napari")
+    napari_write_points(str(tmp_path / "napari.csv"), *own.as_layer_data_tuple()[:2])
     paths = [*map(str, tmp_path.iterdir()), str(tmp_path / "missing.csv")]
     tables = sorted(filter(get_table_reader, paths))
     assert tables == [str(tmp_path / "table.csv"), str(tmp_path / "table.h5")]

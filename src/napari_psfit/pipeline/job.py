@@ -157,6 +157,7 @@ class Job:
             "movie_shape": list(self.movie.shape),
             "frames": [chunks[0].frames.start, chunks[-1].frames.stop],
             "pixel_size_nm": survey.camera.pixel_size_nm,
+            "frame_time_s": self.movie.frame_time_s,
             "settings": self.settings.describe(),
             "camera": describe_camera(survey.camera),
             "psf_sigma": survey.psf_sigma,

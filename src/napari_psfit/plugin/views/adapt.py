@@ -29,7 +29,7 @@ class AdaptPanel(Fold):
         )
         corner = "Of the movie's first pixel, in the frames that the PSF was learnt from."
         self.corner_form = Form(
-            *(text(axis, f"Movie starts at {axis}", corner, "0") for axis in "yx")
+            *(text(axis, f"Movie starts at {axis} (px)", corner, "0") for axis in "yx")
         )
         self.crop = button(
             "Place a cropped movie…",
