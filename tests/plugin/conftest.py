@@ -4,7 +4,8 @@ import pytest
 from napari.components import ViewerModel
 from npe2 import PluginManager
 from plugin_helpers import Driver, small_movie
-from qtpy.QtCore import QCoreApplication, QEvent
+from qtpy.QtCore import QCoreApplication, QEvent, QMimeData
+from qtpy.QtWidgets import QApplication
 
 from napari_psfit.plugin.layers.follow import is_open
 from napari_psfit.plugin.models import memory
@@ -17,6 +18,13 @@ def _own_settings(monkeypatch, tmp_path):
     """Keep off the settings of whoever runs the tests, napari's and ours."""
     monkeypatch.setattr(memory, "folder", lambda: tmp_path / "config")
     monkeypatch.setattr(napari.settings, "_SETTINGS", napari.settings.NapariSettings(None))
+
+
+@pytest.fixture(autouse=True)
+def _own_clipboard(monkeypatch):
+    """The screen has one clipboard for all test processes, which would read each other's text."""
+    clipboard = QMimeData()
+    monkeypatch.setattr(QApplication, "clipboard", staticmethod(lambda: clipboard))
 
 
 @pytest.fixture
