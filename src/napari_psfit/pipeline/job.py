@@ -95,6 +95,8 @@ class Job:
         That of an earlier job on this movie with the same camera, box, PSF and calibration.
     """
 
+    _calibration: AstigmaticCalibration | PsfCalibration | None = None  # of a single camera
+
     def __init__(self, movie: Any, settings: Settings, survey: Survey | None = None) -> None:
         check_device(settings.device)
         self.movie, self.settings = as_movie(movie), settings
@@ -169,7 +171,7 @@ class Job:
             "rejected": dict(sorted(rejected.items())),
             "clear_peaks": dict(sorted(clear.items())),
             "history": [],
-            **psf_misfit(self, locs),
+            **psf_misfit(self, self._calibration, locs),
         }
         return locs
 

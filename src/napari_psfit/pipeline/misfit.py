@@ -13,7 +13,6 @@ from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.calibration.pupil.judge import Fitted
 from napari_psfit.calibration.pupil.molecules import Sampled, refined
 from napari_psfit.camera.estimate import CameraEstimate
-from napari_psfit.pipeline.depth import calibration_of
 from napari_psfit.pipeline.lone import FAINT, View, cut_molecules, lone_rows, side_for
 
 _LOOKED_AT, _SHARE = (500, 3000), 0.02  # rows, and their share of the run between those
@@ -23,13 +22,13 @@ _CLEAR = 4.0  # standard errors
 _WORSE = 1.5  # times the misfit that a PSF was left with when it was adapted
 
 
-def psf_misfit(job: Any, locs: pd.DataFrame) -> dict[Hashable, float]:
+def psf_misfit(job: Any, psf: object, locs: pd.DataFrame) -> dict[Hashable, float]:
     """For the table's attrs: by what share the molecules differ from the PSF, if that matters.
 
-    Only a few lone molecules from the middle of a `Job`'s run are looked at.
+    Only a few lone molecules from the middle of a `Job`'s run are looked at. `psf` is its z
+    calibration, if it has one.
     """
-    psf = calibration_of(job.settings) if len(locs) >= _LOOKED_AT[0] else None
-    if not isinstance(psf, PsfCalibration):
+    if not isinstance(psf, PsfCalibration) or len(locs) < _LOOKED_AT[0]:
         return {}
     count = int(np.clip(_SHARE * len(locs), *_LOOKED_AT))
     first, last = locs["frame"].iloc[[(len(locs) - count) // 2, (len(locs) + count) // 2 - 1]]
