@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import numbers
-from napari_psfit.analysis.plots import PLOT_SUFFIXES, check_suffix, new_figure, save_figure
+from napari_psfit.analysis.plots import TABLE_OR_PLOT, check_suffix, new_figure, save_figure
 from napari_psfit.atomic import atomic_path
 from napari_psfit.table import pixel_size_of, require_columns
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRIFT_COLUMNS = {"y": "y_drift", "x": "x_drift", "z_nm": "z_drift_nm"}
-CURVE_SUFFIXES = (".csv", *PLOT_SUFFIXES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +73,7 @@ class DriftCurve:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the numbers as a ``.csv``, or the plot as a ``.png``, ``.pdf`` or ``.svg``."""
-        if check_suffix(path, CURVE_SUFFIXES, "A drift curve") != ".csv":
+        if check_suffix(path, TABLE_OR_PLOT, "A drift curve") != ".csv":
             save_figure(self.plot(), path)
             return
         with atomic_path(path) as temporary:

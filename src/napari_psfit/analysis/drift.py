@@ -20,9 +20,10 @@ from napari_psfit.analysis.columns import (
     variances,
     warn,
 )
-from napari_psfit.analysis.curve import CURVE_SUFFIXES, DRIFT_COLUMNS, DriftCurve, drift_curve
+from napari_psfit.analysis.curve import DRIFT_COLUMNS, DriftCurve, drift_curve
 from napari_psfit.analysis.fiducials import fiducial_drift
 from napari_psfit.analysis.operation import Extra, Option, Options, operation
+from napari_psfit.analysis.plots import TABLE_OR_PLOT
 from napari_psfit.analysis.structure import rough_drift, structure_drift
 from napari_psfit.errors import PsfitError, check_integer, worded
 from napari_psfit.settings import IN_MEMORY
@@ -84,7 +85,7 @@ def _recalled(options: dict[str, Any], step: Mapping[str, Any]) -> dict[str, Any
             "drift",
             "The drift against the frame.",
             drift_curve,
-            CURVE_SUFFIXES,
+            TABLE_OR_PLOT,
             flag="--save-curve",
             needs="x_drift",
             opens=True,

@@ -67,7 +67,9 @@ def save_result(made: Any, path: str | os.PathLike[str]) -> None:
         made.save(path)
 
 
-def save_report(report: Any, table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def save_report(
+    report: Any, table: pd.DataFrame, path: str | os.PathLike[str], what: str = "This result"
+) -> None:
     """Write a report's `table` as ``.csv``, or else its plot."""
-    is_table = check_suffix(path, TABLE_OR_PLOT, "This result") == ".csv"
+    is_table = check_suffix(path, TABLE_OR_PLOT, what) == ".csv"
     save_result(table if is_table else report.plot(), path)

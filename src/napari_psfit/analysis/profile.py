@@ -16,20 +16,13 @@ from napari_psfit.analysis.colours import CHANNEL_COLOURS
 from napari_psfit.analysis.columns import Floats, has_errors, has_values, nm_per_pixel, numbers
 from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.peaks import FWHM, fit_peaks
-from napari_psfit.analysis.plots import (
-    PLOT_SUFFIXES,
-    check_suffix,
-    new_figure,
-    save_figure,
-    save_numbers,
-)
+from napari_psfit.analysis.plots import TABLE_OR_PLOT, new_figure, save_report
 from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.table import record_step, require_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PROFILE_SUFFIXES = (".csv", *PLOT_SUFFIXES)
 DEFAULT_WIDTH_NM = 200.0
 _ASSUMED_ERROR_NM = 4.0  # of a table that gives none: only the finest smoothing hangs on it
 _FIT_BINS = (64, 4096)
@@ -113,11 +106,8 @@ class Profile:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `table` and the peaks as ``.csv``, or the plot as an image or a PDF."""
-        if check_suffix(path, PROFILE_SUFFIXES, "A profile") == ".csv":
-            peaks = {name: getattr(self, name) for name in ("peaks_nm", "peaks_err_nm", "fwhm_nm")}
-            save_numbers(pd.concat([self.table, pd.DataFrame(peaks)], axis=1), path)
-        else:
-            save_figure(self.plot(), path)
+        peaks = {name: getattr(self, name) for name in ("peaks_nm", "peaks_err_nm", "fwhm_nm")}
+        save_report(self, pd.concat([self.table, pd.DataFrame(peaks)], axis=1), path, "A profile")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,10 +151,7 @@ class Profiles:
         return figure
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        if check_suffix(path, PROFILE_SUFFIXES, "A profile") == ".csv":
-            save_numbers(self.table, path)
-        else:
-            save_figure(self.plot(), path)
+        save_report(self, self.table, path, "A profile")
 
 
 def _described(cut: Profile, _: pd.DataFrame) -> str:
@@ -191,7 +178,7 @@ _END: dict[str, Any] = {
     help="Measure the peaks along a line: their places, distances and widths.",
     tab="",
     ending="_profile",
-    saves=PROFILE_SUFFIXES,
+    saves=TABLE_OR_PLOT,
     describe=_described,
     compare=Profiles,
 )

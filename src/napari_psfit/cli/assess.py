@@ -39,11 +39,11 @@ def command(
 
     Give the flags that you give to `psfit localize`. The movie's file is not changed.
     """
-    from napari_psfit.pipeline.assess.report import ASSESSMENT_SUFFIXES
+    from napari_psfit.analysis.plots import TABLE_OR_PLOT
 
     settings = options.take_settings(settings_file, flags)
     for output in outputs:
-        check_export(output, ASSESSMENT_SUFFIXES, "An assessment", overwrite, tables=[])
+        check_export(output, TABLE_OR_PLOT, "An assessment", overwrite, tables=[])
     report = psfit.assess(movie, index=index, **settings.keywords())
     table = report.table.to_string(index=False, float_format="{:.6g}".format, formatters=_FORMATS)
     click.echo(f"{table}\nErrors are in pixels, unless named otherwise.\n\n{report}")

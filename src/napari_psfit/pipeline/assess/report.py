@@ -10,19 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from napari_psfit.analysis.plots import (
-    PLOT_SUFFIXES,
-    check_suffix,
-    new_figure,
-    save_figure,
-    save_numbers,
-)
+from napari_psfit.analysis.plots import new_figure, save_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-ASSESSMENT_SUFFIXES = (".csv", *PLOT_SUFFIXES)
 TRUE_COVERAGE = 0.683  # of a normal error, by its standard deviation
 _FAIR = (0.60, 0.76)  # coverages of errors that are right to within about a fifth
 _FEWEST_PLOTTED = 20  # molecules behind a point
@@ -107,10 +100,7 @@ class Assessment:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `table` as ``.csv``, or the plot as an image or a PDF."""
-        if check_suffix(path, ASSESSMENT_SUFFIXES, "An assessment") == ".csv":
-            save_numbers(self.table, path)
-        else:
-            save_figure(self.plot(), path)
+        save_report(self, self.table, path, "An assessment")
 
     def _draw_errors(self, errors: Axes, covered: Axes, photons: Any, table: pd.DataFrame) -> None:
         size = self.attrs["pixel_size_nm"]
