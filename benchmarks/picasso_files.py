@@ -16,7 +16,7 @@ from picasso import io, postprocess, render
 
 import napari_psfit as psfit
 from napari_psfit.analysis.region import Region, save_regions
-from napari_psfit.table import FIT_COLUMNS
+from napari_psfit.base.table import FIT_COLUMNS
 
 ROWS = 10_000
 HEIGHT, WIDTH = 40, 60

@@ -169,7 +169,7 @@ def start_up(folder):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache")}
 
     def process(code, repeats):
-        count = "from napari_psfit.compiling import tally; print(tally.functions)"
+        count = "from napari_psfit.progress.compiling import tally; print(tally.functions)"
         command = [sys.executable, "-c", f"{code}; {count}", path]
         quiet = {"check": True, "capture_output": True, "env": environment}
         seconds, done = timed(lambda: subprocess.run(command, **quiet), repeats)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import napari_psfit as psfit
-from napari_psfit.table import FIT_COLUMNS
+from napari_psfit.base.table import FIT_COLUMNS
 
 
 def make_table(rows):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_psfit import compiling
+from napari_psfit.progress import compiling
 
 pytest_plugins = ["cuda_harness.fixtures"]
 

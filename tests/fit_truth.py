@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import erf
 
-from napari_psfit.table import PARAMETERS
+from napari_psfit.base.table import PARAMETERS
 
 CASES = {
     "bright": {"photons": 5000, "background": 20},

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import napari_psfit as psfit
-from napari_psfit.table import FIT_COLUMNS
+from napari_psfit.base.table import FIT_COLUMNS
 
 
 def fitted_table(rows=50, *, dtype=np.float32, seed=0):

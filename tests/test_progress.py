@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import napari_psfit as psfit
-from napari_psfit import compiling, simulate, waiting
+from napari_psfit import simulate
 from napari_psfit.cli import main
 from napari_psfit.pipeline.batch import MovieBatch
 from napari_psfit.pipeline.job import Job
-from napari_psfit.progress import Progress, Stopped, current, watching
+from napari_psfit.progress import Progress, Stopped, compiling, current, waiting, watching
 
 SHAPE = (6, 30, 40)
 

@@ -22,6 +22,7 @@ import sys, types
 from pathlib import Path
 import click, napari_psfit, pytest
 module = sys.modules["napari_psfit.settings"] = types.ModuleType("napari_psfit.settings")
+module.__path__ = [str(Path(napari_psfit.__file__).with_name("settings"))]
 exec(Path("settings.txt").read_text("utf-8"), vars(module))
 wanted = module.Settings(tint="local", join_up=True, reach=2.5)
 for wrong in ({"tint": "red"}, {"join_up": "no"}, {"reach": 4}):

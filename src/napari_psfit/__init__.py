@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from napari_psfit.analysis.resolution import resolution
     from napari_psfit.analysis.select import select
     from napari_psfit.analysis.track import track
+    from napari_psfit.base.errors import PsfitError, PsfitWarning
     from napari_psfit.calibration.add_z import add_z
     from napari_psfit.calibration.bead_widths import calibrate_astigmatism
     from napari_psfit.calibration.channels.align import align
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from napari_psfit.calibration.measured.calibrate import calibrate_psf
     from napari_psfit.calibration.read import read_calibration
     from napari_psfit.camera import Camera
-    from napari_psfit.errors import PsfitError, PsfitWarning
     from napari_psfit.io.movies import open_movie
     from napari_psfit.io.tables import read_localizations, write_localizations
     from napari_psfit.pipeline.adapt import adapt_psf
@@ -51,8 +51,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "Camera": "camera",
     "Classic": "settings",
-    "PsfitError": "errors",
-    "PsfitWarning": "errors",
+    "PsfitError": "base.errors",
+    "PsfitWarning": "base.errors",
     "adapt_psf": "pipeline.adapt",
     "add_z": "calibration.add_z",
     "align": "calibration.channels.align",
@@ -158,7 +158,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name.startswith(_LONG_CALLS):
-        from napari_psfit.waiting import with_progress
+        from napari_psfit.progress.waiting import with_progress
 
         value = globals()[name] = with_progress(value, name)
     return value

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 from scenes import SCMOS, pairs, true_psf
 
-from napari_psfit import compiling, localize
+from napari_psfit import localize
 from napari_psfit.compute import ahead
 from napari_psfit.find.cpu.crowd import settle_crowds
+from napari_psfit.progress import compiling
 from napari_psfit.simulate import simulate_movie
 from napari_psfit.simulate.optics import ASTIGMATIC
 from napari_psfit.simulate.recordings import record_scene

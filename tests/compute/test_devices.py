@@ -11,10 +11,10 @@ import pytest
 from cuda_harness import standin
 from cuda_harness.standin import FakeCard
 
+from napari_psfit.base.errors import DeviceError, PsfitError, PsfitWarning
 from napari_psfit.compute.cuda import gpu
 from napari_psfit.compute.cuda.diagnose import Problem
 from napari_psfit.compute.devices import collect_warnings
-from napari_psfit.errors import DeviceError, PsfitError, PsfitWarning
 from napari_psfit.fit.devices import open_devices
 from napari_psfit.fit.selfcheck import known_spots
 

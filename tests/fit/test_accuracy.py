@@ -6,8 +6,8 @@ from fit_truth import CASES, accuracy, cramer_rao, scipy_optimum
 from scipy import stats
 
 from napari_psfit import fit_rois
+from napari_psfit.base.table import ERRORS, PARAMETERS
 from napari_psfit.simulate import simulate_rois, spot_images
-from napari_psfit.table import ERRORS, PARAMETERS
 
 
 @pytest.mark.parametrize("name", CASES)

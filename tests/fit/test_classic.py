@@ -12,6 +12,7 @@ from classic_reference import (
 )
 
 from napari_psfit import Classic, fit_rois
+from napari_psfit.base.table import ERRORS, FIT_COLUMNS, PARAMETERS
 from napari_psfit.camera import Sensor
 from napari_psfit.compute.cpu.lanes import WIDTH, gather, lane_numbers, reinterpret, store
 from napari_psfit.compute.jit import kernel
@@ -24,7 +25,6 @@ from napari_psfit.fit.devices import open_devices
 from napari_psfit.fit.rois import Rois, Status
 from napari_psfit.settings import BOXES
 from napari_psfit.simulate import simulate_rois, spot_images
-from napari_psfit.table import ERRORS, FIT_COLUMNS, PARAMETERS
 
 SPREADS = [f"{name}_spread" for name in PARAMETERS]
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from napari_psfit import PsfitError, PsfitWarning, fit_rois
+from napari_psfit.base.table import FIT_COLUMNS
 from napari_psfit.simulate import simulate_rois
-from napari_psfit.table import FIT_COLUMNS
 
 ROIS, TRUTH = simulate_rois(300, photons=3000)
 MODELS = ["elliptical", "round", "rotated"]

@@ -13,11 +13,11 @@ from matching import errors
 from scenes import SCMOS, lone_spots
 
 import napari_psfit as psfit
+from napari_psfit.base.table import FIT_COLUMNS
 from napari_psfit.pipeline import job
 from napari_psfit.pipeline.spot_view import view_spot
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import sample_movie, simulate_movie
-from napari_psfit.table import FIT_COLUMNS
 
 COLUMNS = ["frame", *FIT_COLUMNS, "n_emitters"]
 SHAPE, TRUTH = lone_spots(6)

@@ -184,9 +184,9 @@ def test_a_workers_errors_reach_the_user(client, path, tmp_path, monkeypatch):
 
 def test_a_workers_broken_gpu_is_warned_of_once(client, path, local):
     def break_gpu(is_broken):
+        from napari_psfit.base.errors import DeviceError
         from napari_psfit.compute import devices
         from napari_psfit.compute.cuda.gpu import find_gpus
-        from napari_psfit.errors import DeviceError
         from napari_psfit.pipeline import job
 
         def broken(required):

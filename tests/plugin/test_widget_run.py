@@ -15,7 +15,7 @@ from qtpy.QtCore import QCoreApplication, QEvent, Qt
 from scipy.spatial import KDTree
 
 import napari_psfit as psfit
-from napari_psfit.errors import Keyword, worded
+from napari_psfit.base.errors import Keyword, worded
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.pipeline import job as job_module
 from napari_psfit.pipeline.job import Job

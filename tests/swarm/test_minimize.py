@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult, rosen
 from swarm_functions import FUNCTIONS
 
 from napari_psfit import PsfitError, PsfitWarning, minimize
+from napari_psfit.base.errors import DeviceError
 from napari_psfit.compute.random import _mix, spot_keys
-from napari_psfit.errors import DeviceError
 from napari_psfit.swarm import worth
 from napari_psfit.swarm.cuda.sources import steps_source
 

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_psfit.analysis.columns import has_errors, has_values, nm_per_pixel, numbers
-from napari_psfit.errors import check_number
-from napari_psfit.table import require_columns
+from napari_psfit.base.errors import check_number
+from napari_psfit.base.table import require_columns
 
 
 def seen_from(

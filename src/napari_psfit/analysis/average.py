@@ -27,8 +27,8 @@ from napari_psfit.analysis.groups import BY, group_column, groups_of
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, new_figure
 from napari_psfit.analysis.poses import Particles, moved
-from napari_psfit.errors import PsfitError, check_integer
-from napari_psfit.table import record_step, require_columns
+from napari_psfit.base.errors import PsfitError, check_integer
+from napari_psfit.base.table import record_step, require_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

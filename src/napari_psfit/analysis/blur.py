@@ -9,7 +9,7 @@ import pandas as pd
 
 from napari_psfit.analysis.columns import has_errors, has_values, numbers
 from napari_psfit.analysis.nena import nena
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 USUAL_NM = 10.0
 _MOST_ROWS = 200_000

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, Ints, numbers
-from napari_psfit.errors import PsfitError
-from napari_psfit.table import pixel_size_of, require_columns
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import pixel_size_of, require_columns
 
 CHANNEL_COLUMNS = ("channel", "channel name", "label set")  # the last two: N-STORM, PeakSelector
 NO_CHANNEL = -1

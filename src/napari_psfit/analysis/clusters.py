@@ -13,9 +13,9 @@ from napari_psfit.analysis.groups import describe_groups
 from napari_psfit.analysis.hull import hull_areas
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.sites import label_sites, measure_sites
-from napari_psfit.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import record_step, require_columns
 from napari_psfit.progress import checkpoint
-from napari_psfit.table import record_step, require_columns
 
 DEFAULT_MIN_COUNT = 10
 _SAMPLE_ROWS = 20_000

@@ -42,9 +42,9 @@ from napari_psfit.analysis.neighbours import (
 )
 from napari_psfit.analysis.operation import Option, another_table, operation, plain
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, new_figure, save_report
-from napari_psfit.errors import PsfitError, check_number, worded
+from napari_psfit.base.errors import PsfitError, check_number, worded
+from napari_psfit.base.table import record_step, require_columns
 from napari_psfit.progress import tracked
-from napari_psfit.table import record_step, require_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, check_number, worded
-from napari_psfit.errors import warn as warn_caller
+from napari_psfit.base.errors import PsfitError, check_number, worded
+from napari_psfit.base.errors import warn as warn_caller
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
 from napari_psfit.progress import current
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

@@ -11,8 +11,8 @@ import pandas as pd
 
 from napari_psfit.analysis.columns import numbers
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, check_suffix, new_figure, save_figure
-from napari_psfit.atomic import atomic_path
-from napari_psfit.table import pixel_size_of, require_columns
+from napari_psfit.base.table import pixel_size_of, require_columns
+from napari_psfit.io.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, Ints
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.compute.jit import kernel, step
-from napari_psfit.errors import PsfitError
 from napari_psfit.progress import checkpoint
 
 Flags = NDArray[np.bool_]

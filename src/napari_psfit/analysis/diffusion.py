@@ -24,8 +24,8 @@ from napari_psfit.analysis.groups import groups_of
 from napari_psfit.analysis.operation import Extra, Option, numbers_of, operation
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, new_figure, save_report
 from napari_psfit.analysis.states import MOST_STATES, Jumps, States, fit_states
-from napari_psfit.errors import PsfitError, check_integer, check_number, worded
-from napari_psfit.table import pixel_size_of, record_step, require_columns
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import pixel_size_of, record_step, require_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

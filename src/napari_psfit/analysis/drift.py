@@ -25,9 +25,9 @@ from napari_psfit.analysis.fiducials import fiducial_drift
 from napari_psfit.analysis.operation import Extra, Option, Options, operation
 from napari_psfit.analysis.plots import TABLE_OR_PLOT
 from napari_psfit.analysis.structure import rough_drift, structure_drift
-from napari_psfit.errors import PsfitError, check_integer, worded
+from napari_psfit.base.errors import PsfitError, check_integer, worded
+from napari_psfit.base.table import pixel_size_of, record_step, require_columns
 from napari_psfit.settings import IN_MEMORY
-from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _PURPOSE = "Drift correction"
 _APART = 0.4  # pixels by which two coarse curves of one movie may differ

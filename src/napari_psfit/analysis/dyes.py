@@ -18,8 +18,8 @@ from napari_psfit.analysis.columns import Floats
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, new_figure
 from napari_psfit.analysis.smooth import robust_spread
-from napari_psfit.errors import PsfitError, check_integer, check_number
-from napari_psfit.table import record_step
+from napari_psfit.base.errors import PsfitError, check_integer, check_number
+from napari_psfit.base.table import record_step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

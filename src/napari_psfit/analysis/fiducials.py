@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from napari_psfit.analysis.columns import Floats, Ints, warn
 from napari_psfit.analysis.link import follow
 from napari_psfit.analysis.smooth import robust_spread, smooth
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 
 MIN_FRAMES = 20
 _MAX_STEP = 1.0  # pixels from one frame to the next

@@ -13,8 +13,8 @@ import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, nm_per_pixel, numbers
 from napari_psfit.analysis.operation import Option, operation
-from napari_psfit.errors import PsfitError, check_number
-from napari_psfit.table import IN_PIXELS, record_step, require_columns
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.table import IN_PIXELS, record_step, require_columns
 
 Limits = tuple[float, float]
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, Ints, has_values, numbers
 from napari_psfit.analysis.operation import Option
-from napari_psfit.errors import PsfitError, worded
-from napari_psfit.table import require_columns
+from napari_psfit.base.errors import PsfitError, worded
+from napari_psfit.base.table import require_columns
 
 GROUP_COLUMNS = ("region", "cluster", "group")  # the last is Picasso's
 BY = Option(

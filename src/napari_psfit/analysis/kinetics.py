@@ -16,8 +16,8 @@ from napari_psfit.analysis.columns import Floats, Ints, frame_time_of, frames_on
 from napari_psfit.analysis.groups import BY, group_column, groups_of
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, TABLE_OR_PLOT, new_figure, save_report
-from napari_psfit.errors import PsfitError, check_integer, check_number, worded
-from napari_psfit.table import record_step
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import record_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

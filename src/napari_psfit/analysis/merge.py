@@ -25,8 +25,8 @@ from napari_psfit.analysis.columns import (
 )
 from napari_psfit.analysis.link import link
 from napari_psfit.analysis.operation import Option, operation
-from napari_psfit.errors import PsfitError, check_integer, check_number, worded
-from napari_psfit.table import record_step
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import record_step
 
 MAX_STEP = 1.0
 """Camera pixels beyond which rows are not joined by their errors, however large those are."""

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from napari_psfit.analysis.columns import Floats, Ints, numbers, warn
 from napari_psfit.analysis.operation import plain
 from napari_psfit.analysis.plots import new_figure, save_report
+from napari_psfit.base.table import record_step
 from napari_psfit.progress import checkpoint, tracked
-from napari_psfit.table import record_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,9 +20,9 @@ from typing import Any, ParamSpec, TypeVar, get_type_hints
 import numpy as np
 import pandas as pd
 
-from napari_psfit.declaring import Setting, kind_of
+from napari_psfit.base.table import record_step
 from napari_psfit.settings import IN_MEMORY
-from napari_psfit.table import record_step
+from napari_psfit.settings.declaring import Setting, kind_of
 
 P = ParamSpec("P")
 T = TypeVar("T")

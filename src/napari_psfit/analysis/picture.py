@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from napari_psfit.analysis.colours import CHANNEL_COLOURS, ColourScale
 from napari_psfit.analysis.legend import Channel, write_png
 from napari_psfit.analysis.plots import check_suffix
-from napari_psfit.atomic import atomic_path
+from napari_psfit.io.atomic import atomic_path
 
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png")
 

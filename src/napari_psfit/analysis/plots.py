@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

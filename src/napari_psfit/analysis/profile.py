@@ -17,8 +17,8 @@ from napari_psfit.analysis.columns import Floats, has_errors, has_values, nm_per
 from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.peaks import FWHM, fit_peaks
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, new_figure, save_report
-from napari_psfit.errors import PsfitError, check_number
-from napari_psfit.table import record_step, require_columns
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.table import record_step, require_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

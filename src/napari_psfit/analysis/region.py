@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, nm_per_pixel, warn
 from napari_psfit.analysis.picks import picks_of, shapes_of
-from napari_psfit.atomic import as_path, atomic_path
-from napari_psfit.errors import MissingFileError, PsfitError
+from napari_psfit.base.errors import MissingFileError, PsfitError
+from napari_psfit.base.table import pixel_size_of
+from napari_psfit.io.atomic import as_path, atomic_path
 from napari_psfit.io.headers import read_yaml
-from napari_psfit.table import pixel_size_of
 
 FORMAT, VERSION = "psfit-regions", 1
 AREAS = ("polygon", "rectangle", "ellipse")

@@ -21,8 +21,8 @@ from napari_psfit.analysis.columns import bulk_range, has_errors, nm_per_pixel, 
 from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.picture import Picture
 from napari_psfit.analysis.splat import splat
-from napari_psfit.errors import PsfitError, check_choice, check_number
-from napari_psfit.table import record_step, require_columns
+from napari_psfit.base.errors import PsfitError, check_choice, check_number
+from napari_psfit.base.table import record_step, require_columns
 
 Region = tuple[float, float, float, float]
 

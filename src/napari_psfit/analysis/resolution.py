@@ -16,9 +16,9 @@ from napari_psfit.analysis.frc import THRESHOLD, frc, halves
 from napari_psfit.analysis.nena import nena
 from napari_psfit.analysis.operation import operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, check_suffix, new_figure, save_figure
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import worded
-from napari_psfit.table import record_step
+from napari_psfit.base.errors import worded
+from napari_psfit.base.table import record_step
+from napari_psfit.io.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,9 +16,9 @@ from napari_psfit.analysis.operation import DRAWN, Extra, Option, Options, opera
 from napari_psfit.analysis.region import Region, RowFinder, as_regions
 from napari_psfit.analysis.rings import fit_rings
 from napari_psfit.analysis.similar import find_similar, likeness_of
-from napari_psfit.errors import PsfitError, check_choice
+from napari_psfit.base.errors import PsfitError, check_choice
+from napari_psfit.base.table import record_step, require_columns
 from napari_psfit.progress import tracked
-from napari_psfit.table import record_step, require_columns
 
 Action = Literal["keep", "remove", "number", "measure"]
 

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, Ints, numbers
 from napari_psfit.analysis.region import Region, RowFinder
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.progress import tracked
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

@@ -11,9 +11,9 @@ from scipy.special import chdtrc
 
 from napari_psfit.analysis.columns import Floats, Ints, has_errors, numbers, variances, warn
 from napari_psfit.analysis.overlap import Density
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import record_step, require_columns
 from napari_psfit.progress import checkpoint
-from napari_psfit.table import record_step, require_columns
 
 _ERRORS = {"y": "y_err", "x": "x_err", "z_nm": "z_err_nm"}
 _REACH = 4.5  # errors, beyond which a row belongs to no site

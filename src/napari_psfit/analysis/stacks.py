@@ -14,8 +14,8 @@ from napari_psfit.analysis.columns import has_values, nm_per_pixel, numbers
 from napari_psfit.analysis.picture import as_seen
 from napari_psfit.analysis.plots import check_suffix
 from napari_psfit.analysis.render import Region, Renderer, render
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.progress import tracked
 
 _MOST_VOXELS = 2**29

@@ -19,7 +19,7 @@ from napari_psfit.analysis.link import follow
 from napari_psfit.analysis.lost import Rows, Search, without_slips
 from napari_psfit.analysis.overlap import Match
 from napari_psfit.analysis.smooth import smooth
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.progress import checkpoint
 
 MIN_BLINKS = 500  # with fewer, which molecules happen to be on passes for drift

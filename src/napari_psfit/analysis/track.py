@@ -26,9 +26,9 @@ from napari_psfit.analysis.columns import (
 from napari_psfit.analysis.moves import Links, Spots, learn_moves, local_density
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, new_figure
-from napari_psfit.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import record_step
 from napari_psfit.progress import tracked
-from napari_psfit.table import record_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.base.errors import PsfitError, check_integer, check_number
 from napari_psfit.calibration.diffraction import ABERRATIONS, Objective
 from napari_psfit.calibration.grid import POLYNOMIALS
 from napari_psfit.calibration.stored import array, entry, section
-from napari_psfit.errors import PsfitError, check_integer, check_number
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

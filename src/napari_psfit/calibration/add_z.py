@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
 from napari_psfit.analysis.operation import Option, operation
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import pixel_size_of, record_step, require_columns
 from napari_psfit.calibration.astigmatism import WIDTHS, AstigmaticCalibration
 from napari_psfit.calibration.defocus import Curves
 from napari_psfit.calibration.read import as_calibration
-from napari_psfit.errors import PsfitError
-from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _OUTSIDE = "outside_z_range"
 _OF_EARLIER_Z = ["z_drift_nm", "z_doubtful"]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from napari_psfit.base.errors import PsfitError, check_integer, check_number
 from napari_psfit.calibration.defocus import Curves, CurvesByBackground, Measured
 from napari_psfit.calibration.stored import Calibration, entry, section, warn_of_other_pixels
-from napari_psfit.errors import PsfitError, check_integer, check_number
 from napari_psfit.settings import check_box
 
 if TYPE_CHECKING:

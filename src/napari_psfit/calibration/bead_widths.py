@@ -11,13 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.beads import cut_boxes, find_beads, fit_boxes, mean_image
 from napari_psfit.calibration.defocus import Curves, CurvesByBackground, Measured
 from napari_psfit.calibration.photons import CameraPhotons, Images, Photons
 from napari_psfit.calibration.sweep import FEWEST_PLANES, one_sweep
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.movies import as_movie
 from napari_psfit.settings import BOXES, check_box
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from napari_psfit.analysis.columns import Floats
 from napari_psfit.analysis.plots import new_figure
+from napari_psfit.base.errors import PsfitError, check_integer, check_number
 from napari_psfit.calibration.stored import Calibration, entry, section
 from napari_psfit.calibration.warp import MODELS, Polynomial, Warp, cross_validated, terms_of
-from napari_psfit.errors import PsfitError, check_integer, check_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

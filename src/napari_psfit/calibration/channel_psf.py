@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.adaptation import Adaptation
 from napari_psfit.calibration.channel_calibration import ChannelCalibration
 from napari_psfit.calibration.psf import BeadReport, Measured, PsfCalibration
 from napari_psfit.calibration.stored import entry, section
 from napari_psfit.calibration.volume import Seen, Spots
-from napari_psfit.errors import PsfitError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

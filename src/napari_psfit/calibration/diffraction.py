@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.io.movies.acquisition import OPTICS
 
 Fields = NDArray[np.complex64]

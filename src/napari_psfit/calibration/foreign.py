@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, warn
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.calibration.psf import PsfCalibration
-from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.tables.hdf5 import numbers
 
 _TERMS = 64

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, warn
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.stored import array, entry
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies import Movie
 from napari_psfit.io.movies.acquisition import chip_corner
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, warn
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.calibration.amplitudes import fit_amplitudes
 from napari_psfit.calibration.bead_widths import calibrate_widths, check_step
 from napari_psfit.calibration.beads import cut_boxes, find_beads, fit_boxes, mean_image
@@ -19,7 +20,6 @@ from napari_psfit.calibration.photons import CameraPhotons, SummedPhotons
 from napari_psfit.calibration.registration import register
 from napari_psfit.calibration.sweep import one_sweep
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError, check_number
 from napari_psfit.io.movies import Movie
 from napari_psfit.settings import check_box
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.bead_widths import run_around_zero
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.fringes import Fringes
 from napari_psfit.calibration.stored import Calibration, entry, section
 from napari_psfit.calibration.warp import Polynomial, Warp
-from napari_psfit.errors import PsfitError, check_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
-from napari_psfit.atomic import atomic_path
+from napari_psfit.base.errors import PsfitError, check_integer, check_number
 from napari_psfit.calibration.adaptation import Adaptation
 from napari_psfit.calibration.grid import PsfGrid
 from napari_psfit.calibration.stored import (
@@ -26,7 +26,7 @@ from napari_psfit.calibration.stored import (
     warn_of_other_pixels,
 )
 from napari_psfit.calibration.volume import BACKGROUND, LARGEST_BOX, PHOTONS, Seen, Spots
-from napari_psfit.errors import PsfitError, check_integer, check_number
+from napari_psfit.io.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

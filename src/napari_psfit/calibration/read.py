@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 from typing import Any, TypeVar
 
-from napari_psfit.atomic import as_path
+from napari_psfit.base.errors import PsfitError, check_choice, check_integer
 from napari_psfit.calibration import foreign
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.channel_calibration import ChannelCalibration
@@ -16,7 +16,7 @@ from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.ipalm_calibration import IpalmCalibration
 from napari_psfit.calibration.psf import HEADER, PsfCalibration
 from napari_psfit.calibration.stored import FORMAT, Calibration
-from napari_psfit.errors import PsfitError, check_choice, check_integer
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.headers import read_yaml
 from napari_psfit.io.tables.hdf5 import numbers
 

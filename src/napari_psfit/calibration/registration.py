@@ -17,8 +17,8 @@ from scipy.special import gammainc
 from skimage.transform import estimate_transform
 
 from napari_psfit.analysis.columns import Floats
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.warp import Polynomial, Warp, terms_of
-from napari_psfit.errors import PsfitError
 
 Indices = NDArray[np.intp]
 

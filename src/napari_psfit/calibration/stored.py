@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import warn
 from napari_psfit.analysis.plots import check_suffix
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.io.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import MissingFileError, PsfitError, check_number
+from napari_psfit.base.errors import MissingFileError, PsfitError, check_number
 
 PerPixel: TypeAlias = float | NDArray[np.float32]
 """One value for all pixels, or one for each."""

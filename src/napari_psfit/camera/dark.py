@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 
 # The variance of n frames is uncertain by sqrt(2 / (n - 1)) of itself: 32%, and 4.5%.
 FEWEST_FRAMES, ADVISED_FRAMES = 20, 1000

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_psfit.base.errors import Keyword, worded
 from napari_psfit.camera import Camera, Sensor
 from napari_psfit.camera.noise_blocks import SIDE, Floats
 from napari_psfit.camera.noise_line import Line
-from napari_psfit.errors import Keyword, worded
 
 Found = tuple[dict[str, Any], list[str], list[str]]
 """Values for the camera's fields (ignore those already known), notes, and doubts of the known."""

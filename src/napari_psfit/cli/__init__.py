@@ -13,9 +13,9 @@ from typing import Any
 import click
 
 from napari_psfit._version import __version__
-from napari_psfit.errors import Keyword, PsfitError, PsfitWarning, reworded, worded
+from napari_psfit.base.errors import Keyword, PsfitError, PsfitWarning, reworded, worded
 from napari_psfit.pipeline.steps import OPERATIONS
-from napari_psfit.waiting import showing_compilation
+from napari_psfit.progress.waiting import showing_compilation
 
 COMMANDS = (
     "localize",

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.cli import options
 from napari_psfit.cli.options import cameras_flags, given, take_cameras
 from napari_psfit.cli.table_options import PATH, check_export
-from napari_psfit.errors import PsfitError
 
 if TYPE_CHECKING:
     from napari_psfit.calibration.stored import Calibration

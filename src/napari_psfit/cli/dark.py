@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
+from napari_psfit.base.errors import warn
 from napari_psfit.cli.options import index_flag
 from napari_psfit.cli.table_options import PATH
-from napari_psfit.errors import warn
 
 
 @click.command("dark", no_args_is_help=True)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import click
 
-from napari_psfit.atomic import check_writable
 from napari_psfit.cli import tell
+from napari_psfit.io.atomic import check_writable
 
 # Qt ends the whole process if it cannot reach a screen, so a child process tries first.
 _TRY_QT = """

@@ -11,7 +11,7 @@ from importlib import metadata
 import click
 
 from napari_psfit._version import __version__
-from napari_psfit.errors import DeviceError
+from napari_psfit.base.errors import DeviceError
 
 _PACKAGES = ("napari", "numpy", "numba", "pandas", "distributed")
 _VARIABLES = (

@@ -12,7 +12,7 @@ import click
 from napari_psfit.analysis.filtering import parse_limits
 from napari_psfit.analysis.operation import Extra, Operation, Option
 from napari_psfit.analysis.plots import save_result
-from napari_psfit.atomic import as_path
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.cli import tell
 from napari_psfit.cli.batches import run_batch
 from napari_psfit.cli.options import flags
@@ -23,7 +23,7 @@ from napari_psfit.cli.table_options import (
     check_export,
     reading_flags,
 )
-from napari_psfit.errors import PsfitError
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.formats import listed
 from napari_psfit.pipeline.batch import Batch
 from napari_psfit.pipeline.outputs import check_one_file, in_folder, names_a_file

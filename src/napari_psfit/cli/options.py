@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera, fill_camera
-from napari_psfit.declaring import Setting
-from napari_psfit.errors import PsfitError
 from napari_psfit.settings import CAMERA_SETTINGS, RUN_SETTINGS, Classic, Settings
+from napari_psfit.settings.declaring import Setting
 
 if TYPE_CHECKING:
     from click import Context, Parameter

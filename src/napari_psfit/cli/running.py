@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.cli import SHOWS_PROGRESS, options, tell
-from napari_psfit.errors import PsfitError, worded
 
 if TYPE_CHECKING:
     import pandas as pd

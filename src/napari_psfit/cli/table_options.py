@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.cli.options import flags
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.formats import TABLE_WRITERS
 
 PATH = click.Path(path_type=Path)
@@ -34,7 +34,7 @@ def check_export(
 ) -> None:
     """Refuse, before the work, a picture or report that cannot be written or would cost a table."""
     from napari_psfit.analysis.plots import check_suffix
-    from napari_psfit.atomic import check_writable
+    from napari_psfit.io.atomic import check_writable
 
     check_suffix(path, suffixes, what)
     for table in tables:

@@ -19,8 +19,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from napari_psfit import compiling
 from napari_psfit.compute.devices import usable_cores
+from napari_psfit.progress import compiling
 
 _PATIENCE_SECONDS = 300  # after this process has done its own part
 

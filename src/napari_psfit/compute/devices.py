@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import DeviceError, PsfitError, check_integer, warn
 from napari_psfit.compute.batch import Batch
 from napari_psfit.compute.cuda.gpu import RESTART, Check, Gpu, find_gpus
 from napari_psfit.compute.dispatch import Dispatcher, Worker
-from napari_psfit.errors import DeviceError, PsfitError, check_integer, warn
 
 # A CPU thread's piece takes long enough to hide the hand-over, and not so long as to delay Ctrl-C.
 _LEAST_OPERATIONS = 10**7

@@ -26,7 +26,7 @@ STEP_OPTIONS = {**_OPTIONS, **_HIDDEN, "forceinline": True}
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: without the GIL, and cached on disk if possible."""
-    from napari_psfit import compiling  # here, so that it is no part of the cache's key
+    from napari_psfit.progress import compiling  # here, so that it is no part of the cache's key
 
     compiling.listen()
     # Numba's cache looks only at the kernel's own file, and would go on serving an old version of

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.table import FIT_COLUMNS
 from napari_psfit.compute.arrays import empty, on_host, rows_where, take, zeros
 from napari_psfit.compute.jit import step
 from napari_psfit.compute.portable import Ints, Table, add_one, each, rowwise
@@ -15,7 +16,6 @@ from napari_psfit.fit import rows as fitted
 from napari_psfit.fit.emitters import Columns
 from napari_psfit.fit.rois import STATUS_NAMES
 from napari_psfit.fit.rows import OK, STATUS, X, Y
-from napari_psfit.table import FIT_COLUMNS
 
 (
     FRAME,

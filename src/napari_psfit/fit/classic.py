@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.table import FIT_COLUMNS, PARAMETERS
 from napari_psfit.fit.classic_seeds import seed_table
 from napari_psfit.fit.cpu.classic import search_classic
 from napari_psfit.fit.cpu.classic_errors import assess_classic
 from napari_psfit.fit.cpu.hybrid_refine import BACKGROUND, PHOTONS, SIGMA_X, SIGMA_Y, X, Y
 from napari_psfit.fit.cpu.pixels import MAX_PHOTONS
 from napari_psfit.fit.rois import Rois
-from napari_psfit.table import FIT_COLUMNS, PARAMETERS
 
 if TYPE_CHECKING:
     from napari_psfit.compute.cuda.card import Card

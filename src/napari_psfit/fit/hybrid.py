@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.table import FIT_COLUMNS
 from napari_psfit.fit.rois import Rois
 from napari_psfit.settings import check_box
-from napari_psfit.table import FIT_COLUMNS
 
 if TYPE_CHECKING:
     from napari_psfit.compute.cuda.card import Card

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from napari_psfit.base.table import PARAMETERS as NAMES
 from napari_psfit.compute.arrays import Array, empty, zeros
 from napari_psfit.compute.batch import Batch
 from napari_psfit.compute.devices import Devices
@@ -22,7 +23,6 @@ from napari_psfit.fit.models.gaussian import Gaussian
 from napari_psfit.fit.rois import MAX_SIGMA, MIN_PIXELS, MIN_SIGMA, Rois
 from napari_psfit.fit.rows import ERRORS, PHOTONS, SIGMA_X, SIGMA_Y, STATUS, X, Y
 from napari_psfit.settings import Settings
-from napari_psfit.table import PARAMETERS as NAMES
 
 Run = Callable[[Batch], Array]
 """Runs a batch on some devices."""

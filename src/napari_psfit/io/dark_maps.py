@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from napari_psfit.atomic import as_path, atomic_paths, check_writable
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
+from napari_psfit.io.atomic import as_path, atomic_paths, check_writable
 
 MAPS = ("offset", "variance")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 
 
 def library(name: str, need: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from napari_psfit.errors import MissingFileError, PsfitError
+from napari_psfit.base.errors import MissingFileError, PsfitError
 
 MAX_HEADER_BYTES = 16 * 2**20
 MAX_DEPTH = 50

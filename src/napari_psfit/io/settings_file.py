@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import yaml
 
-from napari_psfit.atomic import as_path, atomic_path, check_writable
+from napari_psfit.base.errors import MissingFileError, PsfitError, check_integer, worded
 from napari_psfit.camera import MAP_FIELDS, Camera, known_fields
-from napari_psfit.errors import MissingFileError, PsfitError, check_integer, worded
+from napari_psfit.io.atomic import as_path, atomic_path, check_writable
 from napari_psfit.io.headers import read_yaml
 from napari_psfit.settings import IN_MEMORY, RUN_SETTINGS, Classic, Settings
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import warn
+from napari_psfit.base.errors import Keyword, PsfitError, check_number, worded
 from napari_psfit.calibration.channel_calibration import Channel
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.channels.sources import one_for_each
@@ -23,7 +24,6 @@ from napari_psfit.calibration.pupil.molecules import Molecules, Sampled
 from napari_psfit.calibration.pupil.sample import BeadOptics
 from napari_psfit.calibration.read import as_calibration
 from napari_psfit.camera import Camera
-from napari_psfit.errors import Keyword, PsfitError, check_number, worded
 from napari_psfit.io.movies import Movie, as_movie
 from napari_psfit.io.movies.acquisition import chip_corner, recorded_optics
 from napari_psfit.pipeline.channel_job import ChannelJob, crop_of, movies_of

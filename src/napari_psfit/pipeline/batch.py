@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from napari_psfit.errors import DeviceError, PsfitError, worded
+from napari_psfit.base.errors import DeviceError, PsfitError, worded
 from napari_psfit.io.movies import Movie, open_stack
 from napari_psfit.io.tables import check_output, write_localizations
 from napari_psfit.pipeline.outputs import check_finished, fingerprint

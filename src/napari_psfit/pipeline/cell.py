@@ -18,7 +18,7 @@ from napari_psfit.analysis.filtering import Quantity
 from napari_psfit.analysis.operation import DRAWN, Extra, Operation, numbers_of, plain
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, save_result
 from napari_psfit.analysis.render import default_region
-from napari_psfit.errors import PsfitError, worded
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.pipeline.recipe import steps_in
 from napari_psfit.pipeline.steps import OPERATIONS, SPLIT, Step, apply, by_channel, operation_of
 from napari_psfit.progress import checkpoint, taking_notes

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
@@ -15,7 +16,6 @@ from napari_psfit.calibration.channels.sources import of_cameras, one_for_each
 from napari_psfit.calibration.read import as_calibration
 from napari_psfit.calibration.stored import warn_of_other_pixels
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.find.cameras_finder import CamerasFinder
 from napari_psfit.find.detect import Region
 from napari_psfit.find.finder import Finder

@@ -14,8 +14,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 from napari_psfit._version import __version__
+from napari_psfit.base.errors import PsfitError, warn
 from napari_psfit.compute.devices import collect_warnings
-from napari_psfit.errors import PsfitError, warn
 
 Chunk = TypeVar("Chunk", covariant=True)
 

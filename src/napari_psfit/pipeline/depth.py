@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.calibration.read import as_z_calibration
-from napari_psfit.errors import Keyword, PsfitError, worded
 from napari_psfit.settings import Settings, check_box
 
 

@@ -12,12 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from napari_psfit._version import __version__
+from napari_psfit.base.errors import PsfitError, check_number, warn
 from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.calibration.read import as_calibration
 from napari_psfit.camera import Sensor
 from napari_psfit.compute.devices import Devices, open_devices, suited
 from napari_psfit.compute.random import spot_keys
-from napari_psfit.errors import PsfitError, check_number, warn
 from napari_psfit.fit import selfcheck
 from napari_psfit.fit.emitters import Columns
 from napari_psfit.fit.hybrid import HybridBatch

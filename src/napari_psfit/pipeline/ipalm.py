@@ -15,11 +15,12 @@ from scipy.ndimage import gaussian_filter
 
 from napari_psfit.analysis.channels import camera_photons
 from napari_psfit.analysis.columns import Floats, like, numbers, warn
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import record_step
 from napari_psfit.calibration.ipalm import three_movies
 from napari_psfit.calibration.ipalm_calibration import IpalmCalibration, coarse_z
 from napari_psfit.calibration.read import as_calibration
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.find.background import variance_of
 from napari_psfit.find.finder import CROWDED
 from napari_psfit.io.movies import Movie
@@ -29,7 +30,6 @@ from napari_psfit.pipeline.localize import run_job
 from napari_psfit.pipeline.survey.cameras import CamerasSurvey
 from napari_psfit.pipeline.survey.movie import Survey
 from napari_psfit.settings import DEFAULT_EMITTERS, Settings
-from napari_psfit.table import record_step
 
 REASONS = ("outside_z_range", "no_fringes")  # for which a fitted spot is lost
 _DOUBTFUL = 0.35  # of a period, between the fringes' z and the ellipticity's

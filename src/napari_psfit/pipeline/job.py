@@ -16,12 +16,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit._version import __version__
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.calibration.add_z import assign_z
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.psf import PsfCalibration
 from napari_psfit.compute.arrays import on_host
 from napari_psfit.compute.devices import Devices, check_device, open_devices, suited
-from napari_psfit.errors import PsfitError, worded
 from napari_psfit.find.blinks import localize_blinks
 from napari_psfit.find.detect import Region
 from napari_psfit.find.finder import Finder

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from napari_psfit.base.errors import warn
 from napari_psfit.camera import Camera
-from napari_psfit.errors import warn
 from napari_psfit.io.movies import as_movie
 from napari_psfit.pipeline.job import Job, doubts_of_table
 from napari_psfit.pipeline.survey.movie import Survey

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.atomic import as_path
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.camera import known_fields
-from napari_psfit.errors import Keyword, PsfitError, worded
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.movies import Movie
 from napari_psfit.io.tables import check_output, read_attrs
 from napari_psfit.settings import ALL_SETTINGS, Settings

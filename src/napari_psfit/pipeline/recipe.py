@@ -10,8 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from napari_psfit.analysis.operation import DRAWN, plain
-from napari_psfit.atomic import as_path, check_writable
-from napari_psfit.errors import MissingFileError, PsfitError, check_integer, check_number, worded
+from napari_psfit.base.errors import (
+    MissingFileError,
+    PsfitError,
+    check_integer,
+    check_number,
+    worded,
+)
+from napari_psfit.io.atomic import as_path, check_writable
 from napari_psfit.io.headers import read_yaml
 from napari_psfit.io.settings_file import relative_path, settings_from, settings_values, write_yaml
 from napari_psfit.io.tables import EXTENSIONS, read_attrs

@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 from napari_psfit.analysis.operation import DRAWN, plain
-from napari_psfit.atomic import as_path, atomic_path
-from napari_psfit.errors import Keyword, PsfitError, check_choice, warn, worded
+from napari_psfit.base.errors import Keyword, PsfitError, check_choice, warn, worded
+from napari_psfit.io.atomic import as_path, atomic_path
 from napari_psfit.io.tables import EXTENSIONS
 from napari_psfit.pipeline.batch import Batch, tracked_chunks
 from napari_psfit.pipeline.cell import Analysis, Cell, file_name

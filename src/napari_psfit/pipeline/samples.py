@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import napari_psfit as psfit
-from napari_psfit.atomic import as_path
-from napari_psfit.errors import Keyword, PsfitError, worded
+from napari_psfit.base.errors import Keyword, PsfitError, worded
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.movies import Movie, first_file, is_movie, open_stack
 from napari_psfit.io.tables import EXTENSIONS, is_table
 from napari_psfit.pipeline.outputs import check_finished, fingerprint

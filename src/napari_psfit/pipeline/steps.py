@@ -12,7 +12,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import napari_psfit as psfit
-from napari_psfit.errors import PsfitError, worded
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.progress import current
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from napari_psfit.atomic import atomic_path
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.pipeline.cell import PICTURE, Cell
 from napari_psfit.pipeline.recipe import Recipe, describe_recipe
 

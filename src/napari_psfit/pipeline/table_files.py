@@ -13,8 +13,8 @@ import napari_psfit as psfit
 from napari_psfit.analysis.operation import DRAWN
 from napari_psfit.analysis.picture import Picture, read_picture_attrs
 from napari_psfit.analysis.plots import check_suffix, save_result
-from napari_psfit.atomic import as_path, atomic_path, check_writable
-from napari_psfit.errors import MissingFileError
+from napari_psfit.base.errors import MissingFileError
+from napari_psfit.io.atomic import as_path, atomic_path, check_writable
 from napari_psfit.io.tables import EXTENSIONS, check_output, read_attrs
 from napari_psfit.pipeline.outputs import in_the_way
 from napari_psfit.pipeline.steps import Step, apply, news, refers_to

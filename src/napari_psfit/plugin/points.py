@@ -15,7 +15,8 @@ from napari.components import ViewerModel
 from napari.layers import Image, Points, Shapes
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import require_columns
 from napari_psfit.plugin.background import has_event_loop
 from napari_psfit.plugin.layers.adding import add_scatter
 from napari_psfit.plugin.layers.follow import claim_canvas
@@ -25,7 +26,6 @@ from napari_psfit.plugin.layers.scatter import Scatter, scatter_of
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.markers import ROW, Drawn, Style, choose, default_style
 from napari_psfit.plugin.models.result import Result, Version
-from napari_psfit.table import require_columns
 
 if TYPE_CHECKING:
     from napari.types import FullLayerData

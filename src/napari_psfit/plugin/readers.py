@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM
 from napari_psfit.io import movies, tables
 from napari_psfit.io.movies.arrays import GIVEN_SCALE
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
 
 if TYPE_CHECKING:
     from napari.types import FullLayerData

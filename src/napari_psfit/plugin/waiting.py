@@ -11,9 +11,8 @@ from typing import TypeVar
 from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog
 
-from napari_psfit import compiling
 from napari_psfit.plugin.background import courtesy
-from napari_psfit.progress import Progress, watching
+from napari_psfit.progress import Progress, compiling, watching
 
 T = TypeVar("T")
 

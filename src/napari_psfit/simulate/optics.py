@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, sparse
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 
 Floats = NDArray[np.float64]
 Images = NDArray[np.float32]

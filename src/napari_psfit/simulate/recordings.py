@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.simulate import SAMPLE_CAMERA, simulate_movie
 from napari_psfit.simulate.optics import DOUBLE_HELIX, PLAIN, Floats, Images, Optics
 from napari_psfit.simulate.specimen import (

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_psfit._version import __version__
+from napari_psfit.base.errors import PsfitError, check_choice, check_integer
 from napari_psfit.compute.devices import Devices, open_devices, suited
 from napari_psfit.compute.random import spot_keys
-from napari_psfit.errors import PsfitError, check_choice, check_integer
 from napari_psfit.settings import MAX_SEED
 from napari_psfit.swarm.bounds import Floats, check_bounds
 from napari_psfit.swarm.curve_batch import CurveBatch, search_space

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from napari_psfit.base.errors import PsfitError, check_choice, check_integer, check_number
 from napari_psfit.compute.cpu.particles import INERTIA, PULL
 from napari_psfit.compute.devices import check_device, open_devices, suited
 from napari_psfit.compute.random import spot_keys
-from napari_psfit.errors import PsfitError, check_choice, check_integer, check_number
 from napari_psfit.settings import MAX_SEED
 from napari_psfit.swarm.bounds import Floats, check_bounds, real_array
 from napari_psfit.swarm.program import Program, compile_expression

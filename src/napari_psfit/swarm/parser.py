@@ -12,7 +12,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.swarm.graph import Graph
 from napari_psfit.swarm.operations import ALIASES, CONSTANTS, DEFINITIONS, FUNCTIONS
 

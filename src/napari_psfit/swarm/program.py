@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.swarm.graph import Graph
 from napari_psfit.swarm.operations import OPERATIONS
 from napari_psfit.swarm.parser import NAME, expand, parse

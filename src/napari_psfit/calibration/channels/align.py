@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
 from napari_psfit.analysis.operation import Option, Options, another_table, operation
+from napari_psfit.base.errors import Keyword, PsfitError, check_integer, check_number, worded
+from napari_psfit.base.table import pixel_size_of, record_step, require_columns
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channels.rounds import by_correlation, by_fiducials
 from napari_psfit.calibration.read import as_channel_calibration
-from napari_psfit.errors import Keyword, PsfitError, check_integer, check_number, worded
-from napari_psfit.table import pixel_size_of, record_step, require_columns
 
 _PURPOSE = "Aligning"
 _SPREADS = (("y_err", "x_err"), ("y_spread", "x_spread"))

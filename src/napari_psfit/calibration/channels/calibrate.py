@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import warn
-from napari_psfit.atomic import as_path
+from napari_psfit.base.errors import PsfitError, check_choice
+from napari_psfit.base.table import pixel_size_of
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration, Crop
 from napari_psfit.calibration.channels.places import (
     beads_in_movie,
@@ -28,10 +29,9 @@ from napari_psfit.calibration.channels.sources import (
 from napari_psfit.calibration.photons import CameraPhotons
 from napari_psfit.calibration.registration import AmbiguousBeadsError, pair_beads
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError, check_choice
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.movies import Movie, as_movie, is_movie
 from napari_psfit.io.tables import read_localizations
-from napari_psfit.table import pixel_size_of
 
 FEWEST_BEADS = 5  # three for an affine map, and two to check it
 ZOOM = 2.5  # by which the channels' pixels may differ in size

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from napari_psfit.analysis.columns import Floats, has_values, numbers, placed_rows
 from napari_psfit.analysis.link import follow
+from napari_psfit.base.table import require_columns
 from napari_psfit.calibration.beads import cut_boxes, find_peaks, fit_boxes, mean_image
 from napari_psfit.calibration.photons import Photons
-from napari_psfit.table import require_columns
 
 _BLUR = 1.2  # pixels
 _FIRST_BOX, _SIZING_BEADS = 11, 40

@@ -13,10 +13,10 @@ from skimage.registration import phase_cross_correlation
 
 from napari_psfit.analysis.columns import Floats, bulk_range, has_values, numbers, warn
 from napari_psfit.analysis.correlate import folded_image
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.channel_calibration import Channel
 from napari_psfit.calibration.channels.places import beads_in_table, mean_places
 from napari_psfit.calibration.warp import Polynomial, Warp
-from napari_psfit.errors import PsfitError
 
 _SAME_SHIFT = 1.5  # pixels, within which two fiducials or two halves of the field agree
 _NEAR_SHIFT = 20.0  # pixels, within which another bead is unlikely to lie

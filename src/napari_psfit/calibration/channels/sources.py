@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.channel_calibration import Crop
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies import Movie, as_movie, as_stack
 from napari_psfit.io.movies.stack import axis_name
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import warn
+from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.calibration.bead_widths import check_step
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
@@ -26,7 +27,6 @@ from napari_psfit.calibration.measured.variation import variations
 from napari_psfit.calibration.psf import Measured, PsfCalibration
 from napari_psfit.calibration.volume import BACKGROUND, PHOTONS
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError, check_number
 
 # Half the shortest period that an objective's PSF has along z. Faster is the stage's jitter.
 _SHORTEST_NM = 200.0

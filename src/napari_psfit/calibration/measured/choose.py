@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.channels.calibrate import FEWEST_BEADS, ZOOM
 from napari_psfit.calibration.measured.field import WIDEST_REACH, Bead, Field
 from napari_psfit.calibration.measured.stacks import CameraStacks
 from napari_psfit.calibration.registration import AmbiguousBeadsError, pair_beads
 from napari_psfit.calibration.warp import Warp, cross_validated
-from napari_psfit.errors import PsfitError
 
 Indices = NDArray[np.intp]
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_psfit.base.errors import PsfitError, check_choice
 from napari_psfit.calibration.bead_widths import check_planes
 from napari_psfit.calibration.channel_calibration import Crop
 from napari_psfit.calibration.channel_psf import MOST_CAMERAS
@@ -15,7 +16,6 @@ from napari_psfit.calibration.channels.sources import SPLITS, channel_indices, h
 from napari_psfit.calibration.photons import CameraPhotons, CroppedPhotons, Photons
 from napari_psfit.calibration.sweep import SAME_STEP, one_sweep
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError, check_choice
 from napari_psfit.io.movies import Movie, as_movie, as_stack
 from napari_psfit.io.movies.acquisition import chip_corner
 from napari_psfit.io.movies.stack import axis_name

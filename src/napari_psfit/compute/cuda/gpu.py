@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import DeviceError
 from napari_psfit.compute.batch import Batch
 from napari_psfit.compute.cuda import driver
 from napari_psfit.compute.cuda.card import MOST_OPERATIONS, Card
@@ -22,7 +23,6 @@ from napari_psfit.compute.cuda.diagnose import (
     is_cache_error,
 )
 from napari_psfit.compute.dispatch import PieceTooLarge, WorkerFault
-from napari_psfit.errors import DeviceError
 
 LEAST_OPERATIONS = 2 * 10**7  # for each multiprocessor; less would not fill the card
 MOST_BYTES = 2**29  # of a piece, which is room for a block of frames

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.arrays import array_stack, layer_stack
 from napari_psfit.io.movies.movie import Movie, axes_to_pick
 from napari_psfit.io.movies.opening import first_file, is_movie, open_stack

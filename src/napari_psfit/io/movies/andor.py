@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.extras import library
 from napari_psfit.io.headers import MAX_HEADER_BYTES
 from napari_psfit.io.movies.raw import raw_stack

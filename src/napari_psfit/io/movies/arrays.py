@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera, fill_camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies.metadata import scale_camera
 from napari_psfit.io.movies.stack import Indices, Stack, check_frames, name_axes, rgb_error
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.headers import read_header
 from napari_psfit.io.movies.sidecar import bare_stack, find_header, header_error, tidy
 from napari_psfit.io.movies.stack import Stack

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.extras import load_filters
 from napari_psfit.io.movies import pyme
 from napari_psfit.io.movies.arrays import ArrayPlanes, array_stack

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.extras import load_filters
 from napari_psfit.io.movies.metadata import number, scale_camera
 from napari_psfit.io.movies.stack import Indices, Stack, with_stored

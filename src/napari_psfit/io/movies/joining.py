@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.stack import Indices, PlaneReader, Stack, check_frames, name_axes, noted
 
 Place: TypeAlias = Mapping[str, Any]

@@ -9,8 +9,8 @@ from typing import Any
 
 import liffile
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies.containers import holder
 from napari_psfit.io.movies.joining import join_stacks
 from napari_psfit.io.movies.metadata import scale_camera

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, check_integer, warn
+from napari_psfit.base.errors import PsfitError, check_integer, warn
 from napari_psfit.io.movies.joining import MAX_CHANNELS
 from napari_psfit.io.movies.stack import Indices, LazyArray, Stack, axis_name
 

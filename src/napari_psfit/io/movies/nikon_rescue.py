@@ -15,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.headers import MAX_HEADER_BYTES
 
 _HEAD = struct.Struct("<IIQ")  # magic, length of the name, length of the data

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.arrays import ArrayPlanes, array_stack
 from napari_psfit.io.movies.raw import raw_stack
 from napari_psfit.io.movies.stack import Indices, Stack, check_frames

@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from napari_psfit.atomic import as_path
+from napari_psfit.base.errors import MissingFileError, PsfitError, warn
 from napari_psfit.camera import Camera
-from napari_psfit.errors import MissingFileError, PsfitError, warn
+from napari_psfit.io.atomic import as_path
 from napari_psfit.io.formats import FOLDER, MOVIE_READERS, TIFF, ZARR, Format, by_suffix, listed
 from napari_psfit.io.movies.containers import holder
 from napari_psfit.io.movies.movie import axes_to_pick

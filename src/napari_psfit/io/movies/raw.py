@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.stack import Indices, Stack, with_stored
 
 _SMALL_PLANE_BYTES = 2**16  # below this, a call to the system for each plane costs the most

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_psfit.errors import MissingFileError, PsfitError
+from napari_psfit.base.errors import MissingFileError, PsfitError
 from napari_psfit.io.movies.raw import raw_stack
 from napari_psfit.io.movies.stack import Stack
 

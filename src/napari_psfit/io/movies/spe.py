@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.headers import MAX_HEADER_BYTES
 from napari_psfit.io.movies.raw import raw_stack
 from napari_psfit.io.movies.stack import Stack, check_frames

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 
 MAX_FRAME_SIDE = 2**16
 MAX_FRAME_PIXELS = 2**28  # 16,384 × 16,384

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import zarr
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.headers import read_header
 from napari_psfit.io.movies.arrays import array_stack
 from napari_psfit.io.movies.containers import axis_labels, movie_names, only_movie

@@ -18,8 +18,8 @@ import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.movies.joining import Place, arranged
 from napari_psfit.io.movies.metadata import scale_camera
 from napari_psfit.io.movies.raw import RawPlanes

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from napari_psfit.atomic import as_path, check_writable
-from napari_psfit.errors import MissingFileError, PsfitError, check_choice, check_number
+from napari_psfit.base.errors import MissingFileError, PsfitError, check_choice, check_number
+from napari_psfit.io.atomic import as_path, check_writable
 from napari_psfit.io.formats import TABLE_WRITERS, Format, by_suffix, listed, suffixes_of
 from napari_psfit.io.tables import binary, delimited, thunderstorm
 from napari_psfit.io.tables.foreign import UNITS, convert

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.formats import TABLE_READERS
 
 # What the formats' libraries raise on a damaged file.

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import LENGTHS
 from napari_psfit.io.tables import decode, tools
 from napari_psfit.io.tables.foreign import Foreign
 from napari_psfit.io.tables.labels import parse_label
 from napari_psfit.io.tables.layouts import DEPTHS, GENERIC, unit_fault
-from napari_psfit.table import LENGTHS
 
 _AXIS = re.compile(r"axis\d")
 # Picasso 0.11.3 writes its values for NIS in another order than its labels.

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, warn, worded
+from napari_psfit.base.errors import PsfitError, warn, worded
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS
 from napari_psfit.io.tables.cells import Notation, to_number
 from napari_psfit.io.tables.labels import NANOMETRES, free_name, parse_label
 from napari_psfit.io.tables.layouts import DEPTHS, GENERIC, Layout, unit_fault
 from napari_psfit.io.tables.tools import PICASSO, THUNDERSTORM
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS
 
 UNITS = ("px", "nm", "um")
 """What a user may say of a file that records no unit."""

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.extras import load_filters
 from napari_psfit.io.tables.limits import BEST_COMPRESSION, MAX_METADATA_BYTES
 

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import pandas as pd
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.tables import decode, picasso, pyme, pytables, smap, storm_analysis
 from napari_psfit.io.tables.foreign import convert
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.headers import to_utf8
 from napari_psfit.io.tables.labels import NANOMETRES, parse_label
 from napari_psfit.io.tables.layouts import Layout, unit_fault

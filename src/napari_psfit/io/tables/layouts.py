@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from napari_psfit.base.table import LENGTHS
 from napari_psfit.io.tables.labels import NANOMETRES, parse_label
-from napari_psfit.table import LENGTHS
 
 DEPTHS = ("z_nm", "z_err_nm")
 

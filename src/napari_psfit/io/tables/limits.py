@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 
 MAX_COLUMNS = 500  # HDF5 must fit the names of a table's columns in 64 KiB
 MAX_HEADER_BYTES = 2**20

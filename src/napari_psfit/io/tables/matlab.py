@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from scipy.io.matlab import MatReadError, loadmat, whosmat
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.tables import smap
 from napari_psfit.io.tables.foreign import convert
 from napari_psfit.io.tables.limits import check_column_count

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.io.extras import library
 from napari_psfit.io.tables import dialects, stored
 from napari_psfit.io.tables.foreign import check_unit, convert

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.headers import read_yaml
 from napari_psfit.io.tables import hdf5, stored
 from napari_psfit.io.tables.foreign import (

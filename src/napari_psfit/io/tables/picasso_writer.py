@@ -21,13 +21,13 @@ import yaml
 from numpy.typing import NDArray
 
 from napari_psfit._version import __version__
-from napari_psfit.atomic import atomic_paths
-from napari_psfit.errors import PsfitError, warn, worded
+from napari_psfit.base.errors import PsfitError, warn, worded
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+from napari_psfit.io.atomic import atomic_paths
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import movie_shape
 from napari_psfit.io.tables.limits import MAX_COLUMNS
 from napari_psfit.io.tables.picasso import BLOCK_ROWS, yaml_settings
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _FIELDS = {
     "frame": "frame",

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.tables import dialects
 from napari_psfit.io.tables.foreign import Foreign, convert
 from napari_psfit.io.tables.limits import MAX_METADATA_BYTES, check_column_count, check_expansion

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError, warn
+from napari_psfit.base.errors import PsfitError, warn
+from napari_psfit.base.table import pixel_size_of, require_columns
 from napari_psfit.io.tables.layouts import GENERIC
 from napari_psfit.io.tables.limits import MAX_METADATA_BYTES, check_column_count
-from napari_psfit.table import pixel_size_of, require_columns
 
 FORMAT = "psfit-table"
 VERSION = 1

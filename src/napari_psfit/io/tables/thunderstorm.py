@@ -18,13 +18,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.atomic import atomic_paths, check_writable
-from napari_psfit.errors import PsfitError, check_number, warn, worded
+from napari_psfit.base.errors import PsfitError, check_number, warn, worded
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS, pixel_size_of
+from napari_psfit.io.atomic import atomic_paths, check_writable
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import check_unit, positive_number
 from napari_psfit.io.tables.limits import read_metadata
 from napari_psfit.io.tables.tools import THUNDERSTORM
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS, pixel_size_of
 
 # In the order written. The names that a table of ours lacks are derived: see `_derived`.
 _LABELS = {

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.fit.models.spline import Spline
 from napari_psfit.io.movies import as_movie
 from napari_psfit.pipeline.assess import scoring

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, stats
 from scipy.spatial import KDTree
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.fit.models.spline import Spline
 from napari_psfit.pipeline.job import Job
 from napari_psfit.simulate import expected_photons, spot_images

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera, Sensor, fill_camera, make_sensor
 from napari_psfit.camera.estimate import estimate_camera
 from napari_psfit.compute import ahead
-from napari_psfit.errors import PsfitError
 from napari_psfit.find.detect import Detector, Region
 from napari_psfit.find.frames import Chip, Frames, largest_box
 from napari_psfit.find.known import rehearse_crowds

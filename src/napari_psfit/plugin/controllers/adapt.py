@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 import napari_psfit as psfit
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.plugin.controllers.refine import calibrate
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController
 from napari_psfit.plugin.controllers.session import Session

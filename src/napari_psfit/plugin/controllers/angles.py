@@ -17,8 +17,8 @@ from napari_psfit.analysis.profile import DEFAULT_WIDTH_NM
 from napari_psfit.analysis.region import AREAS
 from napari_psfit.analysis.render import default_region, default_zoom
 from napari_psfit.analysis.stacks import save_film, save_z_stack
-from napari_psfit.atomic import check_writable
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.io.atomic import check_writable
 from napari_psfit.plugin.controllers.refine import figure_of, open_window
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.scatter import Scatter

@@ -6,7 +6,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QCheckBox
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.background import post
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.overlays import BackgroundImage

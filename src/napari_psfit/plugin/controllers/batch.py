@@ -9,8 +9,8 @@ from queue import SimpleQueue
 from qtpy.QtCore import QTimer, QUrl
 from qtpy.QtGui import QDesktopServices
 
-from napari_psfit.atomic import as_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import as_path
 from napari_psfit.pipeline.recipe import Recipe, describe_recipe, load_recipe
 from napari_psfit.pipeline.run_recipe import RecipeBatch
 from napari_psfit.pipeline.summary import PAGE

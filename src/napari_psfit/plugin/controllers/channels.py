@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import napari_psfit as psfit
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.controllers.depth import bead_camera, stage_numbers
 from napari_psfit.plugin.controllers.refine import calibrate
 from napari_psfit.plugin.controllers.run_channels import RunChannelsController

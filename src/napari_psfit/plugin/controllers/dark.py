@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera.dark import Dark, measure_dark
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.dark_maps import map_paths, write_maps
 from napari_psfit.io.formats import MOVIE_READERS, suffixes_of
 from napari_psfit.io.movies import Movie, axes_to_pick, open_stack

@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 import napari_psfit as psfit
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera, fill_camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.controllers.operations import run_step
 from napari_psfit.plugin.controllers.refine import calibrate

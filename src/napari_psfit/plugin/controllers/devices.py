@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from qtpy.QtWidgets import QApplication
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.compute.cuda.diagnose import Problem, diagnose, shell_line
-from napari_psfit.errors import PsfitError
 from napari_psfit.plugin.controllers.session import Session, explain
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.localize import LocalizePage

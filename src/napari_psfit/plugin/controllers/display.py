@@ -11,13 +11,13 @@ import numpy as np
 from napari_psfit.analysis.colours import ramp
 from napari_psfit.analysis.filtering import NO_LIMITS
 from napari_psfit.analysis.legend import end_labels
-from napari_psfit.errors import check_number
+from napari_psfit.base.errors import check_number
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.views.display import DisplayPage
 from napari_psfit.plugin.views.form import Form
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _LARGEST = 1_000_000  # nm, of a slice
 

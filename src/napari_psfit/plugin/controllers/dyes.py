@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_psfit.analysis.colours import CHANNEL_COLOURS
 from napari_psfit.analysis.dyes import CONFIDENCE, Ratios, checked_boundaries
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.steps import SPLIT, Step
 from napari_psfit.plugin.controllers.operations import run_step
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain

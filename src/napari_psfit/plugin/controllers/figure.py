@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_psfit.analysis.columns import nm_per_pixel
-from napari_psfit.atomic import check_writable
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.io.atomic import check_writable
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.picture import MAX_ZOOM, usual_look
 from napari_psfit.plugin.layers.placement import unit_factor, visible_region

@@ -13,7 +13,8 @@ from napari_psfit.analysis.channels import as_one_table
 from napari_psfit.analysis.operation import plain
 from napari_psfit.analysis.region import AREAS, Region, as_regions, save_regions
 from napari_psfit.analysis.similar import find_similar, likeness_of
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import pixel_size_of
 from napari_psfit.pipeline.steps import Step, operation_of
 from napari_psfit.plugin.controllers.operations import run_step, show_extra
 from napari_psfit.plugin.controllers.session import Session
@@ -28,7 +29,6 @@ from napari_psfit.plugin.layers.shapes import (
 )
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.measure import MeasurePage
-from napari_psfit.table import pixel_size_of
 
 _SAME_PLACE = 0.002  # pixels
 

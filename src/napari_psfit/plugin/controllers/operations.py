@@ -11,7 +11,7 @@ import pandas as pd
 
 from napari_psfit.analysis.operation import Extra
 from napari_psfit.analysis.plots import PLOT_SUFFIXES
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.steps import Call, Step, by_channel, news
 from napari_psfit.plugin.controllers.refine import figure_of, open_window
 from napari_psfit.plugin.controllers.session import Session

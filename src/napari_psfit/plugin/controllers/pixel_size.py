@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.background import Debounced
 from napari_psfit.plugin.controllers.session import Session
@@ -14,7 +15,6 @@ from napari_psfit.plugin.models.geometry import with_pixel_size
 from napari_psfit.plugin.models.guesses import is_guessed, was_read_in_nm
 from napari_psfit.plugin.models.result import PIXEL_SIZE, Action
 from napari_psfit.plugin.views.form import Form
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _NAME = "pixel_size_nm"
 _TYPING_MS = 900  # so that 65 is not first taken for 6

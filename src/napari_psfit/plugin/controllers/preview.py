@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit import compiling
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.background import Debounced, post
 from napari_psfit.plugin.controllers.session import Session, explain
 from napari_psfit.plugin.layers.overlays import PreviewMarks
 from napari_psfit.plugin.models.run import Source
 from napari_psfit.plugin.views.localize import LocalizePage
+from napari_psfit.progress import compiling
 from napari_psfit.settings import Settings
 
 PREPARING = "Measuring the movie…"

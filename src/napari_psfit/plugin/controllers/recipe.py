@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.recipe import Recipe, steps_in
 from napari_psfit.pipeline.steps import SPLIT, Step, describe_step
 from napari_psfit.plugin.controllers.operations import sample_of

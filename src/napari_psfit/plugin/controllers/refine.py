@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from napari_psfit.analysis.plots import save_result
-from napari_psfit.atomic import check_writable
+from napari_psfit.io.atomic import check_writable
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.models.guesses import CAUTION, true_pixel_size
 from napari_psfit.plugin.views import dialogs

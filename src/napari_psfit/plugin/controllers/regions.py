@@ -8,14 +8,14 @@ from weakref import WeakSet
 import numpy as np
 
 from napari_psfit.analysis.region import AREAS
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM
 from napari_psfit.plugin.background import Debounced
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.follow import is_open
 from napari_psfit.plugin.layers.scale import look_at
 from napari_psfit.plugin.layers.shapes import shapes_in, shapes_on, suit_look
 from napari_psfit.plugin.views.measure import MeasurePage
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
 
 _ROOM = 1.0  # of a region's size, on each side of it
 

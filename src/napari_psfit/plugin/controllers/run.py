@@ -9,8 +9,7 @@ from typing import Any
 
 from qtpy.QtCore import QTimer
 
-from napari_psfit import compiling
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.background import Latest
 from napari_psfit.plugin.controllers.preview import PREPARING, PreviewController
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
@@ -25,6 +24,7 @@ from napari_psfit.plugin.models.result import Result
 from napari_psfit.plugin.models.run import Run
 from napari_psfit.plugin.models.wording import in_labels
 from napari_psfit.plugin.views.localize import LocalizePage
+from napari_psfit.progress import compiling
 
 _TICK_MS = 100
 _ROWS_A_SECOND = 500_000  # pictures come seldom enough to cost the fits about a tenth of their time

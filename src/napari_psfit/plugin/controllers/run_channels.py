@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.controllers.run import RunController
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.placement import movies_in

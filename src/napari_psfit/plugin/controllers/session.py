@@ -12,7 +12,7 @@ from psygnal import Signal
 
 from napari_psfit.analysis.filtering import NO_LIMITS, Limits
 from napari_psfit.analysis.render import default_region
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.background import Debounced, Latest
 from napari_psfit.plugin.layers import scale
 from napari_psfit.plugin.layers.adding import add_scatter

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera, known_fields
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.overlays import RegionRectangle

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.controllers.session import Session, explain
 from napari_psfit.plugin.layers.placement import to_data, visible_region
 from napari_psfit.plugin.layers.scatter import Scatter

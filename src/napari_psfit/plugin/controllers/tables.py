@@ -8,7 +8,6 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
 
 import napari_psfit as psfit
-from napari_psfit import compiling
 from napari_psfit.io.formats import TABLE_WRITERS
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.runs import EarlierRun
@@ -16,6 +15,7 @@ from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models.result import Result
 from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.footer import Footer
+from napari_psfit.progress import compiling
 
 _TABLES = {one.suffixes[0]: one.name for one in TABLE_WRITERS}
 _TICK_MS = 100

@@ -11,8 +11,8 @@ import numpy as np
 
 from napari_psfit.analysis.operation import plain
 from napari_psfit.analysis.region import AREAS, Region
-from napari_psfit.atomic import check_writable
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import check_writable
 from napari_psfit.io.movies.arrays import GIVEN_SCALE
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.layers.adding import add_scatter

@@ -10,11 +10,11 @@ from napari.layers import Image, Points, Shapes, Vectors
 from numpy.typing import NDArray
 from psygnal import Signal
 
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.plugin.background import post
 from napari_psfit.plugin.layers import follow
 from napari_psfit.plugin.layers.placement import HELPER, placement_of
 from napari_psfit.plugin.models import markers
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 Bounds = tuple[int, int, int, int]
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from napari.layers import Image
 
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.plugin.models.markers import Region
 from napari_psfit.plugin.models.quantities import Floats
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 HELPER = "psfit_helper"
 """Marks, in their metadata, the layers that the plugin draws for itself."""

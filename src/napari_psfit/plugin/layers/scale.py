@@ -9,6 +9,7 @@ import numpy as np
 from napari.components.overlays import TextOverlay
 from napari.layers import Image
 
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM
 from napari_psfit.io.movies.arrays import GIVEN_SCALE
 from napari_psfit.plugin.layers.placement import (
     HELPER,
@@ -19,7 +20,6 @@ from napari_psfit.plugin.layers.placement import (
     visible_region,
 )
 from napari_psfit.plugin.models.markers import Region
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
 
 _GUESS = "psfit_guess"
 _SPECK = 0.25  # of the view, below which a sample is too small to be seen

@@ -13,6 +13,7 @@ from napari.utils.notifications import show_error
 from psygnal import Signal
 
 from napari_psfit.analysis.blur import blurred
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.plugin.background import Debounced, Latest, has_event_loop, post
 from napari_psfit.plugin.layers import follow, hands
 from napari_psfit.plugin.layers.depth import Depth
@@ -32,7 +33,6 @@ from napari_psfit.plugin.models import markers
 from napari_psfit.plugin.models.markers import Drawn, Style
 from napari_psfit.plugin.models.result import Result, Version
 from napari_psfit.plugin.models.undrawn import Box
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 _FEW_POINTS = 500
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies import as_stack, axes_to_pick
 from napari_psfit.plugin.layers.placement import to_data
 from napari_psfit.plugin.models.run import Source

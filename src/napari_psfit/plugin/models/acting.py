@@ -10,7 +10,7 @@ import numpy as np
 
 import napari_psfit as psfit
 from napari_psfit.analysis.columns import warn
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.steps import SPLIT, Call, Step, apply, by_channel, meaning, refers_to
 from napari_psfit.plugin.models import geometry, script
 from napari_psfit.plugin.models.result import (

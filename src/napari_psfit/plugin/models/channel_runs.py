@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 import napari_psfit as psfit
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.read import as_channel_calibration, read_calibration
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.pipeline.recipe import Recipe
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.models import script

@@ -11,9 +11,8 @@ from weakref import WeakKeyDictionary
 
 from psygnal import Signal
 
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.camera import Camera
-from napari_psfit.declaring import Setting
-from napari_psfit.errors import Keyword, PsfitError, worded
 from napari_psfit.settings import (
     ALL_SETTINGS,
     CAMERA_SETTINGS,
@@ -22,6 +21,7 @@ from napari_psfit.settings import (
     Classic,
     Settings,
 )
+from napari_psfit.settings.declaring import Setting
 
 CAMERA = tuple(CAMERA_SETTINGS)
 _ENDS = ("first_frame", "last_frame")  # the two fields that stand for `frames`

@@ -24,7 +24,7 @@ from napari_psfit.analysis.picture import (
     write_tiff,
 )
 from napari_psfit.analysis.plots import check_suffix
-from napari_psfit.atomic import atomic_path
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.plugin.models.guesses import true_pixel_size
 from napari_psfit.plugin.models.markers import Region
 from napari_psfit.plugin.models.quantities import Floats

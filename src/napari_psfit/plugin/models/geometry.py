@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import napari_psfit as psfit
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, IN_PIXELS, pixel_size_of, record_step
 from napari_psfit.pipeline.steps import Step
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.guesses import true_pixel_size, was_read_in_nm
 from napari_psfit.plugin.models.quantities import Floats
 from napari_psfit.plugin.models.result import MOVE, PIXEL_SIZE, Action, Version
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, IN_PIXELS, pixel_size_of, record_step
 
 
 def with_pixel_size(version: Version, action: Action) -> Version:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM
 
 Attrs = Mapping[Any, Any]
 

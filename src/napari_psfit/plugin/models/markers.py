@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.colours import CHANNEL_COLOURS
+from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.plugin.models import geometry, undrawn
 from napari_psfit.plugin.models.edits import Edit, find_edit, relabelled
 from napari_psfit.plugin.models.quantities import Floats, standard_errors
 from napari_psfit.plugin.models.result import Result
-from napari_psfit.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 
 Region = tuple[float, float, float, float]  # top, bottom, left, right, in the table's pixels
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from platformdirs import user_config_path
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.errors import PsfitError
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.settings import Settings
 

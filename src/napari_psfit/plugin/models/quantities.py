@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.colours import LABELS
 from napari_psfit.analysis.filtering import MEANS, Limits, Quantity
+from napari_psfit.base.table import IN_PIXELS
 from napari_psfit.plugin.models.guesses import true_pixel_size
-from napari_psfit.table import IN_PIXELS
 
 Floats = NDArray[np.float64]
 

@@ -22,12 +22,12 @@ from napari_psfit.analysis.colours import ColourScale
 from napari_psfit.analysis.columns import has_errors
 from napari_psfit.analysis.filtering import Limits, checked_limits
 from napari_psfit.analysis.operation import plain
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.table import IN_PIXELS, record_step
 from napari_psfit.pipeline.steps import SPLIT, Step, describe_step
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.edits import Edit
 from napari_psfit.plugin.models.quantities import Floats, NamedQuantity, quantities_of, usual_range
-from napari_psfit.table import IN_PIXELS, record_step
 
 DRAWN_COLUMNS = ("frame", "y", "x", "y_err", "x_err", "z_nm")
 EDIT, MOVE, PIXEL_SIZE = "edit", "move", "pixel_size"

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies import as_movie
 from napari_psfit.io.settings_file import settings_from
 from napari_psfit.plugin.models.result import Version

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cache
 
-from napari_psfit.errors import Keyword, reworded
+from napari_psfit.base.errors import Keyword, reworded
 from napari_psfit.pipeline.steps import OPERATIONS, operation_of
 from napari_psfit.settings import ALL_SETTINGS
 

@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.operation import plain
-from napari_psfit.atomic import atomic_path
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
+from napari_psfit.io.atomic import atomic_path
 from napari_psfit.io.tables import hdf5, stored
 from napari_psfit.io.tables.picasso_writer import new_hdf5
 from napari_psfit.pipeline.recipe import recipe_from

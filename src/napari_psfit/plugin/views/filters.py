@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QLabel, QLineEdit, QVBoxLayout, QWidget
 from superqt import QRangeSlider
 
 from napari_psfit.analysis.filtering import NO_LIMITS, Limits
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.models.quantities import Axis
 from napari_psfit.plugin.views.form import (

@@ -25,8 +25,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_psfit.declaring import Setting
 from napari_psfit.plugin.models.draft import is_typed
+from napari_psfit.settings.declaring import Setting
 
 _LABEL_WIDTH = 165
 _MOST_LINES = 4

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_psfit.analysis.filtering import parse_limits
 from napari_psfit.analysis.operation import Operation, Option
-from napari_psfit.errors import Keyword, PsfitError, worded
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.pipeline.steps import OPERATIONS, operation_of, refers_to
 from napari_psfit.plugin.models.draft import parse_number
 from napari_psfit.plugin.views.form import Form, button, choice, field_of, row, text

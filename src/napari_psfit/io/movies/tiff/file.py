@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.arrays import upright
 from napari_psfit.io.movies.joining import MAX_CHANNELS, arranged, join_stacks
 from napari_psfit.io.movies.raw import raw_stack

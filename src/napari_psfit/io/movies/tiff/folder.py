@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.formats import TIFF
 from napari_psfit.io.movies.joining import Place, arranged
 from napari_psfit.io.movies.stack import Indices, Stack, explained

@@ -10,7 +10,7 @@ from itertools import pairwise
 from statistics import median
 from typing import Any, TypeAlias
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.joining import MAX_CHANNELS
 
 Places: TypeAlias = dict[str, dict[str, Any]]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.stack import explained
 from napari_psfit.io.movies.tiff.file import open_tiff
 from napari_psfit.io.movies.tiff.micromanager import indexed_files, read_header

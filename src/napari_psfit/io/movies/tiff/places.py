@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.joining import Place
 from napari_psfit.io.movies.stack import axis_name
 from napari_psfit.io.movies.tiff.camera import metaseries_value

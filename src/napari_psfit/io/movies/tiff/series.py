@@ -6,7 +6,7 @@ import math
 from itertools import chain, pairwise
 from pathlib import Path
 
-from napari_psfit.errors import PsfitError
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.joining import Place, arranged, join_stacks
 from napari_psfit.io.movies.stack import Stack, explained, noted
 from napari_psfit.io.movies.tiff.directory import Directory

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from napari_psfit.errors import Keyword, PsfitError, worded
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 
 _KEPT_NAME_CHARACTERS = 50  # at 4 bytes each, a draft's name stays under the usual 255 bytes
 

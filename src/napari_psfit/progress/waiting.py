@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from napari_psfit import compiling
-from napari_psfit.errors import caller, find_caller
-from napari_psfit.progress import Progress, current, watching
+from napari_psfit.base.errors import caller, find_caller
+from napari_psfit.progress import Progress, compiling, current, watching
 
 PATIENCE_SECONDS = 1.0  # a call that is shorter shows nothing
 _TICK_SECONDS = 0.2

@@ -13,9 +13,9 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from napari_psfit.base.errors import Keyword, PsfitError, check_integer, worded
 from napari_psfit.camera import MAP_FIELDS, Camera, known_fields
-from napari_psfit.declaring import Setting, setting, settings_of
-from napari_psfit.errors import Keyword, PsfitError, check_integer, worded
+from napari_psfit.settings.declaring import Setting, setting, settings_of
 
 Model = Literal["elliptical", "round", "rotated"]
 Method = Literal["hybrid", "classic"]

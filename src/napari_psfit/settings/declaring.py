@@ -10,7 +10,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from napari_psfit.errors import PsfitError, check_choice, check_integer, check_number
+from napari_psfit.base.errors import PsfitError, check_choice, check_integer, check_number
 
 
 @dataclass(frozen=True)

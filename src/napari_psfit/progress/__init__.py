@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
-from napari_psfit.errors import collected
+from napari_psfit.base.errors import collected
 
 T = TypeVar("T")
 

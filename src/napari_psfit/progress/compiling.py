@@ -73,7 +73,7 @@ def listen() -> None:
 
 
 def _is_ours(function: Any) -> bool:
-    return str(function.py_func.__module__).startswith(f"{__package__}.")
+    return str(function.py_func.__module__).partition(".")[0] == __name__.partition(".")[0]
 
 
 def _is_kernel(function: Any) -> bool:

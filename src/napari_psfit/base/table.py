@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from napari_psfit.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number
 
 PARAMETERS = ("y", "x", "photons", "background", "sigma_y", "sigma_x")
 ERRORS = tuple(f"{name}_err" for name in PARAMETERS)

@@ -89,7 +89,7 @@ def find_caller() -> tuple[FrameType, int]:
     """The frame and line that called into the package."""
     frame = outside = inspect.currentframe()
     while frame is not None:
-        if str(frame.f_globals.get("__name__")).partition(".")[0] == __package__:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] == "napari_psfit":
             outside = frame.f_back or frame
         frame = frame.f_back
     assert outside is not None

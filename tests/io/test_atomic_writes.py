@@ -8,7 +8,7 @@ import pytest
 from table_samples import fitted_table
 
 import napari_psfit as psfit
-from napari_psfit.atomic import atomic_path, check_writable
+from napari_psfit.io.atomic import atomic_path, check_writable
 from napari_psfit.io.tables import check_output
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs links and modes")
@@ -36,7 +36,7 @@ def test_a_disk_that_fills_leaves_the_old_pair(tmp_path, name):
 def test_a_kill_leaves_the_old_file(tmp_path):
     (tmp_path / "run.csv").write_text("old")
     script = (
-        "import os; from napari_psfit.atomic import atomic_path\n"
+        "import os; from napari_psfit.io.atomic import atomic_path\n"
         "with atomic_path('run.csv') as draft: draft.write_text('half'); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 9

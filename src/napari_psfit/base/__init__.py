@@ -1,0 +1,1 @@
+"""What every part uses: the errors, and the columns of the localization table."""
