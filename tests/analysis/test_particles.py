@@ -58,6 +58,26 @@ def test_pores_have_their_radius_and_the_distance_of_their_rings():
         assert 0.58 < np.mean(abs(miss) < pores[f"{name}_err_nm"][miss.index]) < 0.8
 
 
+def test_a_background_moves_neither_the_radius_nor_the_distance():
+    locs, rng = (
+        origami_table(100, frames=3000, design=PORE, error_nm=6)[0],
+        np.random.default_rng(0),
+    )
+    locs[["y", "x"]] += rng.normal(0, np.sqrt(12**2 - 6**2) / PIXEL_NM, (len(locs), 2))
+    strays = pd.DataFrame(rng.uniform([0, 0, -400], [55, 55, 400], (25_000, 3)))
+    table = pd.concat([locs, strays.set_axis(["y", "x", "z_nm"], axis=1)])
+    table.attrs = locs.attrs
+    pores = measured(table, 1.2)
+    for name, true in ("ring_radius_nm", 53.7), ("ring_distance_nm", 50):
+        assert pores[name].count() > 90
+        assert pores[name].mean() == pytest.approx(true, abs=0.6)
+
+
+def test_rings_that_are_barely_resolved_are_reported():
+    with pytest.warns(psfit.PsfitWarning, match="barely resolved"):
+        measured(origami_table(60, frames=3000, design=PORE[:, :2], error_nm=18)[0], 1.3)
+
+
 def test_a_spot_is_no_ring_and_one_ring_is_not_two():
     spots, _ = origami_table(50, design=np.zeros((5, 2)), error_nm=20)
     assert measured(spots)["ring_radius_nm"].isna().all()

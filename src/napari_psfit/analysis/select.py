@@ -43,7 +43,7 @@ def _measured(locs: pd.DataFrame, rows: Ints, group: Ints, areas: Floats) -> pd.
     size = nm_per_pixel(locs)
     table = describe_groups(locs, rows, group, areas, size)
     table.insert(0, "region", table.index)
-    return table.join(fit_rings(locs, rows, group, len(areas), size))
+    return table.join(fit_rings(locs, rows, group, areas, size))
 
 
 def _described(made: pd.DataFrame, _: pd.DataFrame) -> str:

@@ -16,6 +16,7 @@ from napari_psfit.analysis.columns import Floats, Ints
 from napari_psfit.compute.jit import kernel
 
 _BREAK = 6.0  # standard errors
+_CHANCE = 2.0  # in chi-square: Akaike's penalty for a parameter
 _MAX_BREAKS = 40  # in each round
 _FREE = np.array([1e8, 1e3])  # variances that leave position and speed free, where the noise is 1
 
@@ -88,7 +89,10 @@ def _cross_validated(
         near = [best, (a + 1, b), (a, b + 1), (a - 1, b), (a, b - 1), (b + 2, b)]
         best = min(((i, j) for i, j in near if -2 <= i <= top + 3 and 0 <= j <= top), key=miss)
         if best == (a, b):
-            return rates(best)
+            break
+    # A random walk is one more thing to choose, which by chance alone would predict a bit better.
+    without_walk = min(((top + 3, k) for k in range(max(b - 2, 0), min(b + 1, top) + 1)), key=miss)
+    return rates(without_walk if miss(without_walk) < miss(best) + _CHANCE else best)
 
 
 @kernel
