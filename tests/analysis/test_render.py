@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 import tifffile
 from blinking_tables import blinking_table
+from click.testing import CliRunner
 from PIL import Image
+from scipy.ndimage import center_of_mass
 from scipy.stats import norm
 
 import napari_psfit as psfit
 from napari_psfit.analysis import render as render_module
+from napari_psfit.analysis import stacks
+from napari_psfit.cli import main
 
 
 def table(y, x, error=None, **columns):
@@ -185,3 +189,24 @@ def test_gamma_brightens_the_colours_and_leaves_the_counts():
         [0, 64, 255],
         [0, 128, 255],
     ]
+
+
+def test_a_z_stack_keeps_each_channels_rows_and_a_film_turns(tmp_path, monkeypatch):
+    locs = pd.DataFrame({"y": [2.0, 5], "x": [3.0, 9], "z_nm": [-100.0, 200], "z_err_nm": 30.0})
+    locs = locs.assign(y_err=0.1, x_err=0.1)
+    locs.attrs["pixel_size_nm"] = 100.0
+    stack = psfit.render({"low": locs[:1], "high": locs[1:]}, z_step_nm=25)
+    for counts, row in zip(stack.channels.values(), locs.itertuples(), strict=True):
+        middle = np.array(center_of_mass(counts)) * stack.scale + stack.translate
+        assert counts.sum() == pytest.approx(1, abs=0.02)
+        np.testing.assert_allclose(middle, [row.z_nm / 100, row.y, row.x], atol=0.01)
+
+    monkeypatch.setattr(stacks, "_FILM_FRAMES", 4)
+    psfit.write_localizations(locs.assign(frame=0), tmp_path / "a.parquet")
+    arguments = ["render", str(tmp_path / "a.parquet"), "-o", str(tmp_path), "--film"]
+    for said in "Film of 4 frames", "skipped":
+        assert said in CliRunner().invoke(main, [*arguments, "--format", "gif"]).output
+    frames = psfit.render(locs, film=True, tilt_deg=90).data[:, :-60].sum(axis=-1)
+    np.testing.assert_allclose(frames[0].sum(0), frames[2].sum(0)[::-1], atol=20)
+    with pytest.raises(psfit.PsfitError, match="seen from above"):
+        psfit.render(locs, z_step_nm=25, tilt_deg=30)

@@ -53,7 +53,7 @@ def test_from_raw_table_to_picture(still, tmp_path):
     ("line", "message"),
     [
         ("merge raw.hdf5 -o raw.hdf5", "--overwrite"),
-        ("render raw.hdf5 -o a.jpg", ".png, .tif or .tiff"),
+        ("render raw.hdf5 -o a.jpg", ".png, .tif, .tiff or .gif"),
         ("merge raw.hdf5 b.csv -o a.csv", "give -o a folder"),
         ("drift raw.hdf5 -o out --save-curve a.png", "for one table"),
         ("render nothing.csv -o a.png", "nothing.csv"),

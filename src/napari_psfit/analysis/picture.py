@@ -63,14 +63,28 @@ class Picture:
         self.data: NDArray[Any] = self.counts
         if channels or len(planes) > 1:
             self.data = self._composite() if channels else self._rgb(planes)
-        self.shape, self.dtype = self.data.shape, self.data.dtype
-        self.ndim, self.size = self.data.ndim, self.data.size
-        self.scale = (1 / zoom, 1 / zoom)
-        self.translate = (corner[0] + 0.5 / zoom, corner[1] + 0.5 / zoom)
+        self.scale: tuple[float, ...] = (1 / zoom, 1 / zoom)
+        self.translate: tuple[float, ...] = (corner[0] + 0.5 / zoom, corner[1] + 0.5 / zoom)
         camera_nm = attrs.get("pixel_size_nm")
         self.bin_nm: float | None = None if camera_nm is None else float(camera_nm) / zoom
         self.attrs = attrs
         self._colours = colours
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
+    def ndim(self) -> int:
+        return self.data.ndim
+
+    @property
+    def size(self) -> int:
+        return self.data.size
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.data, dtype, copy=copy)
@@ -88,7 +102,7 @@ class Picture:
 
     @property
     def contrast_limits(self) -> tuple[float, float]:
-        return 0.0, self._bright if self.ndim == 2 else 255.0
+        return 0.0, self._bright if self.data is self.counts else 255.0
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a ``.tif`` with its scale, or a ``.png`` to look at, with a scale bar.
@@ -209,9 +223,13 @@ def write_channels(
 def read_picture_attrs(path: Path) -> dict[str, Any]:
     """The `attrs` of a picture that `Picture.save` wrote; empty for any other file."""
     import tifffile
+    from PIL.GifImagePlugin import GifImageFile
     from PIL.PngImagePlugin import PngImageFile
 
     try:
+        if path.suffix.lower() == ".gif":
+            with GifImageFile(path) as film:
+                return dict(json.loads(film.info["comment"]))
         if path.suffix.lower() == ".png":
             with PngImageFile(path) as image:
                 return dict(json.loads(image.info["Description"]))

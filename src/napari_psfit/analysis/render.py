@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, cast, get_args
 
 import numpy as np
@@ -21,7 +22,8 @@ from napari_psfit.analysis.columns import bulk_range, has_errors, nm_per_pixel, 
 from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.analysis.picture import Picture
 from napari_psfit.analysis.splat import splat
-from napari_psfit.base.errors import PsfitError, check_choice, check_number
+from napari_psfit.analysis.stacks import turning_film, z_stack
+from napari_psfit.base.errors import PsfitError, check_choice, check_number, worded
 from napari_psfit.base.table import record_step, require_columns
 
 Region = tuple[float, float, float, float]
@@ -32,6 +34,8 @@ METHODS = get_args(Method)
 DEFAULT_ZOOM = 10
 DEFAULT_MAX_SIDE = 8192
 MAX_PIXELS = 2**30
+_FILM_TILT = 60.0
+_STACK_SIDE = 1024  # pixels, by default
 _BAND_VALUES = 2**23  # sums are float64, so that dim rows still count beside a bead's thousands
 
 
@@ -60,11 +64,13 @@ _RANGE: dict[str, Any] = {"kind": float, "count": 2, "metavar": "LOW HIGH"}
         "gamma": Option("Gamma", "Below 1, the dim parts of a PNG are brighter."),
         "tilt_deg": Option("Tilt (degrees)", "0 is from above, and 90 from the side."),
         "turn_deg": Option("Turn (degrees)", "About z, from x towards y."),
+        "film": Option("Film", "One turn about z, for a .gif or a .tif."),
+        "z_step_nm": Option("z step (nm)", "Make a z stack, for a .tif.", "one picture"),
         "composite": Option("Composite", "Whether each channel has a colour of its own."),
     },
     help="Draw tables as pictures. Several tables and one file for OUT make a composite.",
     tab="",
-    saves=(".png", ".tif", ".tiff"),
+    saves=(".png", ".tif", ".tiff", ".gif"),
     figures=lambda _: {},
     together=True,
 )
@@ -84,6 +90,8 @@ def render(
     gamma: float = 1.0,
     tilt_deg: float = 0.0,
     turn_deg: float = 0.0,
+    film: bool = False,
+    z_step_nm: float | None = None,
 ) -> Picture:
     """Draw a table as a picture, to which each localization adds 1.
 
@@ -121,6 +129,12 @@ def render(
         See the rows in `region` from another direction, each blurred by its errors along the
         picture's axes. A tilt of 90 is from the side, with z upwards. The picture's x lies at
         `turn_deg` from the table's x towards its y.
+    film
+        Make one turn about z, in 72 frames, to save as ``.gif`` or ``.tif``. Its tilt is 60 unless
+        `tilt_deg` is given.
+    z_step_nm
+        Make a stack of planes this far apart, to save as ``.tif``. Each row is shared among them
+        by its ``z_err_nm``.
 
     Returns
     -------
@@ -139,18 +153,34 @@ def render(
     locs = cast(pd.DataFrame, locs)
     require_columns(locs, ("y", "x"), "Rendering")
     locs = blurred(locs, _checked_blur(blur_nm, locs))
+    if zoom is not None and bin_nm is not None:
+        raise PsfitError(worded("{zoom} and {bin_nm} both set the picture's pixel: give only one."))
+    if bin_nm is not None:
+        zoom = nm_per_pixel(locs) / check_number("bin_nm", bin_nm, 0, above=True)
+    if z_step_nm is not None and any((film, tilt_deg, turn_deg, color_by, color_by_z, z_range_nm)):
+        raise PsfitError(
+            worded("{z_step_nm} gives counts, seen from above: leave out any angle and colours.")
+        )
+    if region is not None and (film or tilt_deg or turn_deg):
+        locs, region = locs[_inside(_checked_region(region), locs)], None
+    if film:
+        look: dict[str, Any] = {"method": method, "composite": composite, "gamma": gamma}
+        look |= {"color_by": color_by, "color_range": color_range}
+        draw = partial(render, color_by_z=color_by_z, z_range_nm=z_range_nm, **look)
+        return turning_film(locs, tilt_deg or _FILM_TILT, turn_deg, zoom, draw)
     if tilt_deg or turn_deg:
-        rows = locs if region is None else locs[_inside(_checked_region(region), locs)]
-        locs, region = seen_from(rows, tilt_deg, turn_deg), None
+        locs = seen_from(locs, tilt_deg, turn_deg)
     colours = None
     if color_by_z or z_range_nm is not None:
         if color_by is not None or color_range is not None:
-            raise PsfitError("color_by and color_by_z both set the colours: give only one of them.")
+            raise PsfitError(
+                worded("{color_by} and {color_by_z} both set the colours: give only one of them.")
+            )
         color_by, colours = "z_nm", _scale_of(locs, "z_nm", z_range_nm, "z_range_nm")
     elif color_by is not None:
         colours = _scale_of(locs, color_by, color_range, "color_range")
     elif color_range is not None:
-        raise PsfitError("color_range is the range of a column: name that in color_by.")
+        raise PsfitError(worded("{color_range} is the range of a column: name that in {color_by}."))
     elif composite and (color_by := channel_column(locs)):
         colours = ColourScale(color_by, None)
     values: Any = None
@@ -159,15 +189,23 @@ def render(
     renderer = Renderer(locs, method=method, colours=colours, values=values, gamma=gamma)
     is_chosen = region is not None
     region = default_region(locs) if region is None else _checked_region(region)
-    if zoom is not None and bin_nm is not None:
-        raise PsfitError("zoom and bin_nm both set the picture's pixel: give only one of them.")
-    if bin_nm is not None:
-        zoom = nm_per_pixel(locs) / check_number("bin_nm", bin_nm, 0, above=True)
-    elif zoom is None:
-        zoom = default_zoom(region)
-    picture = renderer.draw(region, zoom)
+    if z_step_nm is None:
+        picture = renderer.draw(region, default_zoom(region) if zoom is None else zoom)
+    else:
+        view = region, default_zoom(region, _STACK_SIDE) if zoom is None else zoom
+        picture = z_stack(
+            locs,
+            z_step_nm,
+            lambda rows, weights: Renderer(rows, method=method, weights=weights).draw(*view),
+            composite=composite,
+        )
     if is_chosen and len(locs) and not _inside(region, locs).any():
-        warn("No row lies in region: it is (y_start, y_stop, x_start, x_stop), in camera pixels.")
+        warn(
+            worded(
+                "No row lies in {region}: it is (y_start, y_stop, x_start, x_stop), in camera "
+                "pixels."
+            )
+        )
     return picture
 
 
@@ -246,9 +284,9 @@ def _scale_of(locs: pd.DataFrame, name: str, limits: Any, keyword: str) -> Colou
     return ColourScale(title, None if name in LABELS else _default_range(locs, name))
 
 
-def default_zoom(region: Region) -> float:
+def default_zoom(region: Region, most: int = DEFAULT_MAX_SIDE) -> float:
     side = max(region[1] - region[0], region[3] - region[2])
-    return min(DEFAULT_ZOOM, DEFAULT_MAX_SIDE // side or DEFAULT_MAX_SIDE / side)
+    return min(DEFAULT_ZOOM, most // side or most / side)
 
 
 def default_region(locs: pd.DataFrame) -> Region:
@@ -260,7 +298,12 @@ def default_region(locs: pd.DataFrame) -> Region:
     (top, bottom), (left, right) = bulk_range(y), bulk_range(x)
     far = np.count_nonzero((y < top) | (y > bottom) | (x < left) | (x > right))
     if far:
-        warn(f"{far:,} rows lie far from all the others and are not drawn: set region to see them.")
+        warn(
+            worded(
+                "{} rows lie far from all the others and are not drawn: set {region} to see them.",
+                f"{far:,}",
+            )
+        )
     # A pixel or two to spare, for the tails of the Gaussians.
     return top // 1 - 1, bottom // 1 + 3, left // 1 - 1, right // 1 + 3
 
@@ -291,8 +334,12 @@ def _picture_shape(region: Region, zoom: float) -> tuple[int, int]:
     height, width = (max(1, math.ceil(span * zoom - 1e-6)) for span in spans)
     if height * width > MAX_PIXELS:
         raise PsfitError(
-            f"The picture would have {height:,} by {width:,} pixels: "
-            "choose a smaller region, a lower zoom or a larger bin_nm."
+            worded(
+                "The picture would have {} by {} pixels: choose a smaller region, a lower "
+                "{zoom} or a larger {bin_nm}.",
+                f"{height:,}",
+                f"{width:,}",
+            )
         )
     return height, width
 
@@ -305,8 +352,11 @@ def _checked_region(region: Any) -> Region:
         if top < bottom and left < right:
             return top, bottom, left, right
     raise PsfitError(
-        "region must be (y_start, y_stop, x_start, x_stop), each stop above its start, "
-        f"not {region!r}."
+        worded(
+            "{region} must be (y_start, y_stop, x_start, x_stop), each stop above its start, "
+            "not {}.",
+            repr(region),
+        )
     )
 
 

@@ -34,7 +34,8 @@ class _Groups:
         """(shares, groups), which mean nothing for an empty group."""
         size = np.bincount(self.of, minlength=self.count)
         ordered = np.append(values[np.lexsort((values, self.of))], np.nan)
-        return ordered[np.cumsum(size) - size + np.rint(np.outer(shares, size - 1)).astype(int)]
+        ranks = np.rint(np.outer(shares, size - 1)).astype(int)
+        return np.asarray(ordered[np.cumsum(size) - size + ranks])
 
     def inverse(self, design: Floats, weight: Floats) -> Floats:
         """Of each group's normal matrix, where `design` is (terms, rows)."""

@@ -10,14 +10,13 @@ import pandas as pd
 
 import napari_psfit as psfit
 from napari_psfit.analysis.blur import blurred
-from napari_psfit.analysis.columns import nm_per_pixel
+from napari_psfit.analysis.channels import as_one_table
 from napari_psfit.analysis.picture import as_seen
 from napari_psfit.analysis.plots import new_figure
 from napari_psfit.analysis.profile import DEFAULT_WIDTH_NM
 from napari_psfit.analysis.region import AREAS
-from napari_psfit.analysis.render import default_region, default_zoom
-from napari_psfit.analysis.stacks import save_film, save_z_stack
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.analysis.render import default_region
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.atomic import check_writable
 from napari_psfit.plugin.controllers.refine import figure_of, open_window
 from napari_psfit.plugin.controllers.session import Session
@@ -28,9 +27,9 @@ from napari_psfit.plugin.views import dialogs
 from napari_psfit.plugin.views.display import DisplayPage
 from napari_psfit.plugin.views.measure import MeasurePage
 
-_SIDE, _STACK_SIDE = 1500, 1024  # pixels
+_SIDE = 1500  # pixels
 _Z_STEP_NM = 20.0
-_FILM_TILT = 60.0
+_TIFF = {".tif": "TIFF for ImageJ"}
 
 
 class AnglesController:
@@ -65,8 +64,8 @@ class AnglesController:
             else None
         )
 
-    def _tables(self, scatter: Scatter) -> Callable[[], dict[str, pd.DataFrame]]:
-        """To be called in the background."""
+    def _table(self, scatter: Scatter) -> Callable[[], pd.DataFrame]:
+        """The rows of all channels. To be called in the background."""
         tables, shape = [t for t in self._session.channels() if t.has_z], self._shape(scatter)
         sample = {t.layer.name: (t.current(), t.style.blur_nm) for t in tables}
         width_nm = self._measure.profile.options().get("width_nm", DEFAULT_WIDTH_NM)
@@ -78,16 +77,18 @@ class AnglesController:
                 return table.loc[psfit.profile(table, *shape[0], width_nm=width_nm).rows.index]
             return psfit.select(table, shape)
 
-        def made() -> dict[str, pd.DataFrame]:
+        def made() -> pd.DataFrame:
             found = {
                 k: blurred(rows(r.table()), b or r.version.usual_blur_nm)
                 for k, (r, b) in sample.items()
             }
             if not any(map(len, found.values())):
                 raise PsfitError("No row lies there: select another shape, or none for all rows.")
-            for table in found.values() if shape else ():
+            first, *others = found.values()
+            table = as_one_table(found, ("z_nm", "z_err_nm")) if others else first
+            if shape is not None:
                 table.attrs.pop("movie_shape", None)
-            return found
+            return table
 
         return made
 
@@ -98,19 +99,19 @@ class AnglesController:
         self._show(scatter, 90.0, turn)
 
     def _show(self, scatter: Scatter, tilt: float, turn: float) -> None:
-        tables, gamma = self._tables(scatter), self._page.form["gamma"]
+        rows, gamma = self._table(scatter), self._page.form["gamma"]
+        is_alone = len(self._session.channels()) == 1
 
         def work() -> tuple[Any, Any]:
-            sample = tables()
-            first, *others = sample.values()
-            zoom = _SIDE / max(np.ptp(np.reshape(default_region(first), (2, 2)), axis=1))
+            table = rows()
+            zoom = _SIDE / max(np.ptp(np.reshape(default_region(table), (2, 2)), axis=1))
             picture = psfit.render(
-                sample if others else first,
+                table,
                 zoom=min(zoom, 100),
                 tilt_deg=tilt,
                 turn_deg=turn,
                 gamma=gamma,
-                color_by_z=not others,
+                color_by_z=is_alone,
             )
             figure = new_figure(None, (8, 5))
             figure.subplots().imshow(as_seen(picture))
@@ -125,30 +126,19 @@ class AnglesController:
         )
 
     def _save_film(self, scatter: Scatter) -> None:
-        tilt = self._angles()[0] or _FILM_TILT
-        kinds = {".gif": "Animated GIF", ".tif": "TIFF for ImageJ"}
-        self._save(scatter, "Save film", kinds, lambda tables, path: save_film(tables, path, tilt))
+        look = {"tilt_deg": self._angles()[0], "color_by_z": len(self._session.channels()) == 1}
+        self._save(scatter, "Save film", {".gif": "Animated GIF", **_TIFF}, film=True, **look)
 
     def _save_stack(self, scatter: Scatter) -> None:
-        typed = parse_number("bin_nm", self._page.form["bin_nm"])
-        bin_nm = None if typed is None else check_number("bin_nm", typed, 0, above=True)
+        bin_nm = parse_number("bin_nm", self._page.form["bin_nm"])
+        self._save(scatter, "Save z stack", _TIFF, bin_nm=bin_nm, z_step_nm=bin_nm or _Z_STEP_NM)
 
-        def write(tables: list[pd.DataFrame], path: Any) -> None:
-            region = default_region(tables[0])
-            zoom = min(
-                default_zoom(region), _STACK_SIDE / np.ptp(np.reshape(region, (2, 2)), axis=1).max()
-            )
-            zoom = zoom if bin_nm is None else nm_per_pixel(tables[0]) / bin_nm
-            save_z_stack(tables, path, region, zoom, bin_nm or _Z_STEP_NM)
-
-        self._save(scatter, "Save z stack", {".tif": "TIFF for ImageJ"}, write)
-
-    def _save(self, scatter: Scatter, title: str, kinds: dict[str, str], write: Any) -> None:
-        session, tables = self._session, self._tables(scatter)
+    def _save(self, scatter: Scatter, title: str, kinds: dict[str, str], **options: Any) -> None:
+        session, table = self._session, self._table(scatter)
         if chosen := dialogs.ask_save(self._page, title, session.suggest_file(), kinds):
             path = check_writable(chosen)
             session.work(
                 "Rendering",
-                lambda: write([*tables().values()], path),
+                lambda: psfit.render(table(), **options).save(path),
                 lambda _: session.say(f"Saved {path}."),
             )
