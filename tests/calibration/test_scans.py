@@ -118,7 +118,7 @@ def test_recorded_positions_come_before_the_typed_step(tmp_path, write):
     assert planes == pytest.approx(COARSE)
     assert step == pytest.approx(-50, abs=0.1)
     assert "recorded positions" in told
-    assert "used for z_step_nm=-20" in told
+    assert "used in place of -20" in told
 
 
 def test_uneven_steps_are_evened_out(tmp_path):

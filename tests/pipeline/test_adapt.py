@@ -102,7 +102,7 @@ def test_its_file_keeps_the_plot_the_beads_and_the_optics(beads, adapted, sample
     figure = again.plot()
     assert "coma along x" in {t.get_text() for axes in figure.axes for t in axes.get_yticklabels()}
     assert "scale is good to" in figure.get_suptitle()
-    with pytest.warns(psfit.PsfitWarning, match=r"kept, as only \d+ bright.*focal_shift is 0.78"):
+    with pytest.warns(psfit.PsfitWarning, match=r"kept, as only \d+ bright.*focal shift is 0.78"):
         assert psfit.adapt_psf(path, sample[0][:3], camera=CAMERA) == beads
     with h5py.File(path, "r+") as file:
         del file["adaptation_images"]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, Ints
-from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.compute.jit import kernel, step
 from napari_psfit.progress import checkpoint
 
@@ -32,8 +32,10 @@ class Grid:
             strides.append(strides[-1] * (int(cell.max()) + _REACH + 1))
             if strides[-1] >= 2**62:
                 raise PsfitError(
-                    "The rows lie too many radii apart: raise radius_nm, or filter out the rows "
-                    "that lie far from all others."
+                    worded(
+                        "The rows lie too many radii apart: raise {radius_nm}, or filter out the "
+                        "rows that lie far from all others."
+                    )
                 )
             keys += cell.astype(np.int64) * strides[-2]
         self._order = np.argsort(keys)

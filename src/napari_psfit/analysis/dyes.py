@@ -18,7 +18,7 @@ from napari_psfit.analysis.columns import Floats
 from napari_psfit.analysis.operation import Extra, Option, operation
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, new_figure
 from napari_psfit.analysis.smooth import robust_spread
-from napari_psfit.base.errors import PsfitError, check_integer, check_number
+from napari_psfit.base.errors import PsfitError, check_integer, check_number, worded
 from napari_psfit.base.table import record_step
 
 if TYPE_CHECKING:
@@ -138,7 +138,9 @@ class Ratios(NamedTuple):
     @classmethod
     def of(cls, locs: pd.DataFrame, cameras: Any = (0, 1)) -> Ratios:
         if np.shape(np.array(cameras, object)) != (2,) or cameras[0] == cameras[1]:
-            raise PsfitError(f"cameras must be two different numbers, not {cameras!r}.")
+            raise PsfitError(
+                worded("{cameras} must be two different numbers, not {}.", repr(cameras))
+            )
         one, other = (check_integer("Each of cameras", k, 0) for k in cameras)
         purpose = "Telling dyes apart (see localize_channels)"
         photons, variances = camera_photons(locs, purpose, (one, other))
@@ -236,5 +238,7 @@ def checked_boundaries(boundaries: ArrayLike) -> list[float]:
     given = np.array(boundaries, object, ndmin=1)
     cuts = [check_number("Each of boundaries", cut, 0, 1) for cut in given]
     if not cuts or any(low >= high for low, high in pairwise(cuts)):
-        raise PsfitError(f"boundaries must be one or more rising ratios, not {boundaries!r}.")
+        raise PsfitError(
+            worded("{boundaries} must be one or more rising ratios, not {}.", repr(boundaries))
+        )
     return cuts

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, Ints, numbers
 from napari_psfit.analysis.region import Region, RowFinder
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.progress import tracked
 
@@ -73,7 +73,9 @@ def find_similar(
     """Circles around the places, other than the `picks`, that have their `likeness`."""
     likeness = likeness_of(locs, picks) if likeness is None else likeness
     if set(likeness) != set(_LIKENESS):
-        raise PsfitError(f"similar must be True, or give each of {', '.join(_LIKENESS)}.")
+        raise PsfitError(
+            worded("{similar} must be True, or give each of {}.", ", ".join(_LIKENESS))
+        )
     radius, fewest, count, spread, elongation, rim, *sd = (
         check_number(name, likeness[name], 0, above=name != "rim_share") for name in _LIKENESS
     )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
 from napari_psfit.analysis.operation import Option, operation
-from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.base.table import pixel_size_of, record_step, require_columns
 from napari_psfit.calibration.astigmatism import WIDTHS, AstigmaticCalibration
 from napari_psfit.calibration.defocus import Curves
@@ -79,8 +79,11 @@ def _check_widths(locs: pd.DataFrame, angle: float) -> None:
         )
     elif abs(angle) > _ALIGNED:
         raise PsfitError(
-            f"The astigmatism lies at {np.degrees(angle):.0f}° to the pixels, along which this "
-            "table's widths were fitted: localize the movie with z_calibration instead."
+            worded(
+                "The astigmatism lies at {}° to the pixels, along which this table's widths "
+                "were fitted: localize the movie with {z_calibration} instead.",
+                f"{np.degrees(angle):.0f}",
+            )
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.beads import cut_boxes, find_beads, fit_boxes, mean_image
 from napari_psfit.calibration.defocus import Curves, CurvesByBackground, Measured
@@ -76,7 +76,9 @@ def check_step(z_step_nm: Any) -> float:
     """Return `z_step_nm`, which must be a plausible step in either direction."""
     step = check_number("z_step_nm", z_step_nm, -1000, 1000)
     if abs(step) < 0.5:
-        raise PsfitError(f"z_step_nm is the stage's step in nanometres, and cannot be {step:g}.")
+        raise PsfitError(
+            worded("{z_step_nm} is the stage's step in nanometres, and cannot be {}.", f"{step:g}")
+        )
     return step
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.analysis.columns import Floats
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.io.movies.acquisition import OPTICS
 
 Fields = NDArray[np.complex64]
@@ -59,9 +59,12 @@ class Objective:
             object.__setattr__(self, name, check_number(name, value, *limits[name]))
         if self.numerical_aperture >= self.immersion_index:
             raise PsfitError(
-                f"A numerical_aperture of {self.numerical_aperture:g} needs an immersion_index "
-                f"above that, not {self.immersion_index:g}: both are written on the objective "
-                "and on the oil."
+                worded(
+                    "A {numerical_aperture} of {} needs an {immersion_index} above that, not "
+                    "{}: both are written on the objective and on the oil.",
+                    f"{self.numerical_aperture:g}",
+                    f"{self.immersion_index:g}",
+                )
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import Floats, warn
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.calibration.amplitudes import fit_amplitudes
 from napari_psfit.calibration.bead_widths import calibrate_widths, check_step
 from napari_psfit.calibration.beads import cut_boxes, find_beads, fit_boxes, mean_image
@@ -127,8 +127,12 @@ def _measure_fringes(
     z = fits["z_nm"].to_numpy()
     if np.ptp(z) < period:
         raise PsfitError(
-            f"The beads can be followed over {np.ptp(z):.0f} nm, less than one fringe of "
-            f"{period:.0f} nm: record a longer scan, and check z_step_nm."
+            worded(
+                "The beads can be followed over {} nm, less than one fringe of {} nm: record a "
+                "longer scan, and check {z_step_nm}.",
+                f"{np.ptp(z):.0f}",
+                f"{period:.0f}",
+            )
         )
     fringes, scan_period, phase = fit_fringes(z, fits["bead"].to_numpy(), shares, period)
     rms = np.inf
@@ -137,12 +141,18 @@ def _measure_fringes(
         rms = float(np.sqrt(np.mean(miss**2))) / (2 * np.pi)
     if rms > 0.1:
         raise PsfitError(
-            "The cameras' brightnesses do not oscillate with z, in three different phases: "
-            "check the interferometer's alignment, the three scans and z_step_nm."
+            worded(
+                "The cameras' brightnesses do not oscillate with z, in three different phases: "
+                "check the interferometer's alignment, the three scans and {z_step_nm}."
+            )
         )
     if abs(scan_period / period - 1) > 0.05:
         warn(
-            f"The scan's fringes repeat every {scan_period:.0f} nm, but z will be scaled by a "
-            f"period of {period:.0f} nm: check z_step_nm and wavelength_nm, or set period_nm."
+            worded(
+                "The scan's fringes repeat every {} nm, but z will be scaled by a period of {} "
+                "nm: check {z_step_nm} and {wavelength_nm}, or set {period_nm}.",
+                f"{scan_period:.0f}",
+                f"{period:.0f}",
+            )
         )
     return fringes, scan_period, phase * scan_period / (2 * np.pi), rms * period

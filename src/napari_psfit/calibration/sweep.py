@@ -18,6 +18,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import svds
 
 from napari_psfit.analysis.columns import Floats, warn
+from napari_psfit.base.errors import worded
 from napari_psfit.calibration.photons import CameraPhotons
 from napari_psfit.io.movies.acquisition import stage_positions_nm
 
@@ -76,13 +77,13 @@ def _what_was_done(sweep: Sweep, count: int, given_nm: float, *, is_recorded: bo
             "others are left out"
         )
     if each > 1:
-        taken = f", and z_step_nm={given_nm:g} is taken as the step between such groups"
+        taken = f", and the given {given_nm:g} nm is taken as the step between such groups"
         done.append(
             f"the stage waits for {each:g} frames at each step, so those are averaged"
             + taken * (not is_recorded)
         )
     if abs(sweep.step_nm / given_nm - 1) > SAME_STEP:
-        done.append(f"the step is {sweep.step_nm:.4g} nm, which is used for z_step_nm={given_nm:g}")
+        done.append(f"the step is {sweep.step_nm:.4g} nm, which is used in place of {given_nm:g}")
     return done
 
 
@@ -238,8 +239,11 @@ class _Curve(NamedTuple):
             still = np.count_nonzero(is_sure & (abs(advance) < _STILL * pace))
             if still > max(is_sure.sum() / 4, 4):
                 warn(
-                    "The stage seems to stand still for uneven numbers of frames, so z is right "
-                    "only if z_step_nm is its mean travel a frame. Record one frame at each step."
+                    worded(
+                        "The stage seems to stand still for uneven numbers of frames, so z is "
+                        "right only if {z_step_nm} is its mean travel a frame. Record one frame "
+                        "at each step."
+                    )
                 )
         return ((np.arange(len(frames)) + period - 1 - phase) // period).astype(float)
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.base.errors import MissingFileError, PsfitError, check_number
+from napari_psfit.base.errors import MissingFileError, PsfitError, check_number, worded
 
 PerPixel: TypeAlias = float | NDArray[np.float32]
 """One value for all pixels, or one for each."""
@@ -65,7 +65,9 @@ class Camera:
             if value is not None:
                 object.__setattr__(self, field.name, _checked(field.name, value))
         if self.read_noise is not None and self.variance is not None:
-            raise PsfitError("read_noise and variance say the same thing: give only one of them.")
+            raise PsfitError(
+                worded("{read_noise} and {variance} say the same thing: give only one of them.")
+            )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Camera) and all(

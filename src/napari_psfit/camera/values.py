@@ -139,8 +139,10 @@ def _explain(values: dict[str, Any], line: Line, known: Camera) -> list[str]:
 def _doubt_of_gain(line: Line) -> list[str]:
     if not line.is_measured:
         return [
-            "The brightness varies too little to measure the gain, so photons_per_adu is a guess "
-            "that fits the background's noise: give it if you need `photons`."
+            worded(
+                "The brightness varies too little to measure the gain, so {photons_per_adu} is a "
+                "guess that fits the background's noise: give it if you need `photons`."
+            )
         ]
     doubt = line.slope_err / line.slope
     return [f"The gain, and so `photons`, is uncertain by {doubt:.0%}."] if doubt > 0.05 else []

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.base.errors import DeviceError, PsfitError, check_integer, warn
+from napari_psfit.base.errors import DeviceError, Keyword, PsfitError, check_integer, warn, worded
 from napari_psfit.compute.batch import Batch
 from napari_psfit.compute.cuda.gpu import RESTART, Check, Gpu, find_gpus
 from napari_psfit.compute.dispatch import Dispatcher, Worker
@@ -68,10 +68,8 @@ class Devices:
         rows, left = self._dispatcher.run(batch)
         if left and not self._cpu_allowed:
             faults = "; ".join(self._dispatcher.faults)
-            raise DeviceError(
-                f"{faults}, and no other card is left: "
-                f"use device='auto' to let the CPU take over.{_advice(faults)}"
-            )
+            words = "{}, and no other card is left: use {} to let the CPU take over.{}"
+            raise DeviceError(worded(words, faults, Keyword("device", "auto"), _advice(faults)))
         for fault in self._dispatcher.new_faults():
             _warn(f"{fault}, so the work goes on with {', '.join(self.names)}.{_advice(fault)}")
         if inline:

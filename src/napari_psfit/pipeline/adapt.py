@@ -133,7 +133,9 @@ def _objectives(typed: dict[str, Any], psf: AnyPsf, movies: Sequence[Movie]) -> 
     light = typed["wavelength_nm"]
     each = list(light) if isinstance(light, list | tuple) else [light] * len(movies)
     if len(each) != len(movies):
-        raise PsfitError(f"Give one wavelength_nm, or one for each of {len(movies)} cameras.")
+        raise PsfitError(
+            worded("Give one {wavelength_nm}, or one for each of {} cameras.", len(movies))
+        )
     objectives = []
     for own, movie, wavelength in zip(psf.psfs, movies, each, strict=True):
         values = {"immersion_index": OIL, "sample_index": WATER} | recorded_optics(movie)
@@ -151,7 +153,7 @@ def _objectives(typed: dict[str, Any], psf: AnyPsf, movies: Sequence[Movie]) -> 
 
 def _warn_of_keeping(beads: AnyPsf, optics: Sequence[BeadOptics], reason: str) -> None:
     theirs, ours = beads.psfs[0].focal_shift, 1 / optics[0].stage_per_nm
-    scale = f" Its focal_shift is {theirs:g}, where these optics give {ours:.2f} near the glass."
+    scale = f" Its focal shift is {theirs:g}, where these optics give {ours:.2f} near the glass."
     warn(f"The beads' PSF is kept, as {reason}." + scale * (abs(theirs / ours - 1) > 0.03))
 
 

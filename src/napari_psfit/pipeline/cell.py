@@ -18,7 +18,7 @@ from napari_psfit.analysis.filtering import Quantity
 from napari_psfit.analysis.operation import DRAWN, Extra, Operation, numbers_of, plain
 from napari_psfit.analysis.plots import PLOT_SUFFIXES, save_result
 from napari_psfit.analysis.render import default_region
-from napari_psfit.base.errors import PsfitError, worded
+from napari_psfit.base.errors import PsfitError, message_of, worded
 from napari_psfit.pipeline.recipe import steps_in
 from napari_psfit.pipeline.steps import OPERATIONS, SPLIT, Step, apply, by_channel, operation_of
 from napari_psfit.progress import checkpoint, taking_notes
@@ -122,7 +122,7 @@ class Analysis:
                     try:
                         rows = extra.make(table)
                     except PsfitError as error:
-                        warn(str(error))
+                        warn(message_of(error))
                         continue
                     self._note({extra.name: len(rows)}, channel)
                     self._save(rows, extra.name, channel, extra.suffixes)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import warn
-from napari_psfit.base.errors import PsfitError, check_choice
+from napari_psfit.base.errors import PsfitError, check_choice, worded
 from napari_psfit.base.table import pixel_size_of
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration, Crop
 from napari_psfit.calibration.channels.places import (
@@ -91,7 +91,7 @@ def calibrate_channels(
         sources = sources if _is_table(sources[0]) else along_channel_axis(sources[0], index)
     if not sources or (split is not None and len(sources) > 1):
         raise PsfitError(
-            "beads must hold two or more channels, or be one image that split divides."
+            worded("beads must hold two or more channels, or be one image that {split} divides.")
         )
     cameras = one_for_each(camera, len(sources))
     views = [_view(*each, index, device) for each in zip(sources, cameras, strict=True)]

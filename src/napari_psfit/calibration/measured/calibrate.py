@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.analysis.columns import warn
-from napari_psfit.base.errors import PsfitError, check_number
+from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.calibration.bead_widths import check_step
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
@@ -104,8 +104,12 @@ def calibrate_psf(
     cameras, step = open_stacks(stack, more_fields, split, camera, index, step)
     if abs(step) > _SHORTEST_NM:
         raise PsfitError(
-            f"Steps of {abs(step):g} nm are too coarse to follow a PSF: record the stack with "
-            f"a z_step_nm of 10 to 50, and at most {_SHORTEST_NM:g}."
+            worded(
+                "Steps of {} nm are too coarse to follow a PSF: record the stack with a "
+                "{z_step_nm} of 10 to 50, and at most {}.",
+                f"{abs(step):g}",
+                f"{_SHORTEST_NM:g}",
+            )
         )
     cuts = cut_beads(cameras, step)
     beads = [cut.beads for cut in cuts]
@@ -213,9 +217,14 @@ def _check(psf: Measured, fineness: int) -> None:
     """Refuse a PSF that cannot give z, and warn of one that gives it badly."""
     if psf.z_bound_nm > _WORST_BOUND_NM:
         raise PsfitError(
-            f"The beads hardly change through the stack, so that {PHOTONS:,} photons on "
-            f"{BACKGROUND} would give z only to {psf.z_bound_nm:.0f} nm: check that the stage "
-            "moved, in one steady sweep through the focus, and check z_step_nm."
+            worded(
+                "The beads hardly change through the stack, so that {} photons on {} would give "
+                "z only to {} nm: check that the stage moved, in one steady sweep through the "
+                "focus, and check {z_step_nm}.",
+                f"{PHOTONS:,}",
+                BACKGROUND,
+                f"{psf.z_bound_nm:.0f}",
+            )
         )
     if psf.z_error_nm > min(np.ptp(psf.z_range_nm) / 10, _WORST_TIMES_BOUND * psf.z_bound_nm):
         raise PsfitError(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.calibration.channels.calibrate import FEWEST_BEADS, ZOOM
 from napari_psfit.calibration.measured.field import WIDEST_REACH, Bead, Field
 from napari_psfit.calibration.measured.stacks import CameraStacks
@@ -79,7 +79,7 @@ def _first_map(first: Sequence[Field], own: Sequence[Field], name: str) -> Warp:
     except AmbiguousBeadsError:
         raise
     except PsfitError as error:
-        raise PsfitError(f"{error} Further fields of view go in more_fields.") from None
+        raise PsfitError(worded("{} Further fields of view go in {more_fields}.", error)) from None
     return Warp(cross_validated(here[ours], there[theirs] - here[ours])[0])
 
 
