@@ -58,7 +58,7 @@ contributions:
       accepts_directories: false
       filename_patterns:
         ["*.csv", "*.tsv", "*.txt", "*.xls", "*.dat", "*.ascii", "*.hdf5", "*.h5", "*.hdf", "*.h5r",
-         "*.mat", "*.parquet", "*.smlm", "*.bin"]
+         "*.mat", "*.parquet", "*.unfinished", "*.smlm", "*.bin"]
   writers:
     - command: napari-psfit.write_points
       display_name: Localizations (ThunderSTORM CSV, Picasso HDF5, Parquet)

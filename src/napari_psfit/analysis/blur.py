@@ -10,20 +10,24 @@ import pandas as pd
 from napari_psfit.analysis.columns import has_errors, has_values, numbers
 from napari_psfit.analysis.nena import nena
 from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
+from napari_psfit.io.long_table import LongTable, head_of
 
 USUAL_NM = 10.0
 _MOST_ROWS = 200_000
 
 
-def usual_blur_nm(locs: pd.DataFrame) -> float:
+def usual_blur_nm(locs: pd.DataFrame | LongTable) -> float:
     """NeNA's precision, or `USUAL_NM` if no molecules are seen in consecutive frames."""
     if not has_values(locs, "frame"):
         return USUAL_NM
-    rows = np.column_stack([numbers(locs, name) for name in ("frame", "y", "x")])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    frame, y, x = rows[np.argsort(rows[:, 0], kind="stable")[:_MOST_ROWS]].T.copy()
+    rows, names = np.zeros((0, 3)), ("frame", "y", "x")
+    for part in LongTable.of(locs).parts(names):  # for the earliest rows
+        more = np.column_stack([numbers(part, name) for name in names])
+        rows = np.vstack([rows, more[np.isfinite(more).all(axis=1)]])
+        rows = rows[np.argsort(rows[:, 0], kind="stable")[:_MOST_ROWS]]
+    frame, y, x = rows.T.copy()
     precision = nena(frame.astype(np.int64), y, x)[0] if len(frame) >= 200 else math.nan
-    return USUAL_NM if math.isnan(precision) else precision * _nm_per_pixel(locs)
+    return USUAL_NM if math.isnan(precision) else precision * _nm_per_pixel(head_of(locs))
 
 
 def blurred(locs: pd.DataFrame, blur_nm: float | None) -> pd.DataFrame:

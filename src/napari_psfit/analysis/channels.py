@@ -13,6 +13,7 @@ import pandas as pd
 from napari_psfit.analysis.columns import Floats, Ints, numbers
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.base.table import pixel_size_of, require_columns
+from napari_psfit.io.long_table import LongTable, head_of
 
 CHANNEL_COLUMNS = ("channel", "channel name", "label set")  # the last two: N-STORM, PeakSelector
 NO_CHANNEL = -1
@@ -95,10 +96,10 @@ def as_one_table(
     if not tables:
         raise PsfitError("There is no table to draw: give one for each channel.")
     for table in tables.values():
-        require_columns(table, ("y", "x"), "Rendering")
-    size = check_same_pixels(tables.values())
-    wanted = dict.fromkeys(["y", "x", "y_err", "x_err", *more])
-    parts = [table[[name for name in wanted if name in table]] for table in tables.values()]
+        require_columns(head_of(table), ("y", "x"), "Rendering")
+    size = check_same_pixels(map(head_of, tables.values()))
+    wanted = ["y", "x", "y_err", "x_err", *more]
+    parts = [LongTable.of(table).whole(wanted, "Rendering") for table in tables.values()]
     joined = pd.concat([pd.DataFrame(dict(part.items())) for part in parts], ignore_index=True)
     codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     joined["channel"] = pd.Categorical.from_codes(codes, pd.Index(list(tables)))

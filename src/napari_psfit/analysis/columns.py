@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.base.errors import warn as warn_caller
 from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of, require_columns
+from napari_psfit.io.long_table import LongTable
 from napari_psfit.progress import current
 
 Floats = NDArray[np.float64]
@@ -55,23 +56,30 @@ def placed_rows(locs: pd.DataFrame, purpose: str) -> tuple[NDArray[np.intp], Int
     return rows, frame.astype(np.int64), y[rows], x[rows]
 
 
-def has_errors(locs: pd.DataFrame) -> bool:
+def has_errors(locs: pd.DataFrame | LongTable) -> bool:
     """Whether the table gives the uncertainty of its positions."""
     return has_values(locs, "y_err") and has_values(locs, "x_err")
 
 
-def has_values(locs: pd.DataFrame, name: str) -> bool:
+def has_values(locs: pd.DataFrame | LongTable, name: str) -> bool:
     """Whether a column is there and is more than a placeholder of zeros or NaN."""
+    if isinstance(locs, LongTable):
+        return name in locs.head and any(has_values(part, name) for part in locs.parts([name]))
     if name not in locs.columns:
         return False
     return any(np.any(np.abs(numbers(part, name)) > 0) for part in (locs[:100], locs))
 
 
-def variances(locs: pd.DataFrame, error: str) -> Floats:
-    """The squares of a column of errors, with its median for those that are not known."""
+def variances(locs: pd.DataFrame, error: str, sample: pd.DataFrame | None = None) -> Floats:
+    """The squares of a column of errors, with their median for those that are not known.
+
+    That is taken from the `sample` of a larger table, if `locs` is a part of one.
+    """
     variance = numbers(locs, error) ** 2 if error in locs.columns else np.zeros(len(locs))
     known = np.isfinite(variance) & (variance > 0)
-    if not known.all():
+    if sample is not None and not known.all():
+        variance[~known] = np.median(variances(sample, error)) if len(sample) else 1.0
+    elif not known.all():
         variance[~known] = np.median(variance[known]) if known.any() else 1.0
     return variance
 

@@ -13,6 +13,7 @@ from napari_psfit.analysis.columns import numbers
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, check_suffix, new_figure, save_figure
 from napari_psfit.base.table import pixel_size_of, require_columns
 from napari_psfit.io.atomic import atomic_path
+from napari_psfit.io.long_table import LongTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,6 +93,11 @@ def drift_curve(locs: pd.DataFrame) -> DriftCurve:
     >>> curve.save("drift.png")
     >>> other_channel = correct_drift(other_channel, curve=curve)
     """
+    if isinstance(locs, LongTable):
+        names = ["frame", *DRIFT_COLUMNS.values()]
+        firsts = [part.drop_duplicates("frame") for part in locs.parts(names)]
+        attrs, locs = locs.attrs, pd.concat(firsts or [locs.head])
+        locs.attrs = attrs
     require_columns(locs, ("frame", "y_drift", "x_drift"), "A drift curve (see correct_drift)")
     frame = numbers(locs, "frame")
     rows = np.flatnonzero(np.isfinite(frame) & np.isfinite(numbers(locs, "y_drift")))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -10,23 +11,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from napari_psfit.analysis.columns import (
-    Floats,
-    Ints,
-    has_values,
-    like,
-    numbers,
-    placed_rows,
-    variances,
-    warn,
-)
+from napari_psfit.analysis.columns import Floats, has_values, like, numbers, warn
 from napari_psfit.analysis.curve import DRIFT_COLUMNS, DriftCurve, drift_curve
 from napari_psfit.analysis.fiducials import fiducial_drift
 from napari_psfit.analysis.operation import Extra, Option, Options, operation
+from napari_psfit.analysis.placed import PLACE, Placed
 from napari_psfit.analysis.plots import TABLE_OR_PLOT
 from napari_psfit.analysis.structure import rough_drift, structure_drift
 from napari_psfit.base.errors import PsfitError, check_integer, worded
 from napari_psfit.base.table import pixel_size_of, record_step, require_columns
+from napari_psfit.io.long_table import LongTable, head_of
 from napari_psfit.settings import IN_MEMORY
 
 _PURPOSE = "Drift correction"
@@ -79,6 +73,7 @@ def _recalled(options: dict[str, Any], step: Mapping[str, Any]) -> dict[str, Any
     tab="Refine",
     ending="_drift",
     all_rows=True,
+    in_parts=True,
     describe=lambda made, _: str(drift_curve(made)),
     extras=(
         Extra(
@@ -130,7 +125,7 @@ def correct_drift(
     PsfitError
         If the table holds too little to measure the drift from.
     """
-    require_columns(locs, ("frame", "y", "x"), _PURPOSE)
+    require_columns(head := head_of(locs), PLACE, _PURPOSE)
     picks = None if isinstance(fiducials, bool | np.bool_ | None) else _checked_picks(fiducials)
     by_beads = picks is not None or bool(fiducials)
     if by_beads + (segment_frames is not None) + (curve is not None) > 1:
@@ -142,40 +137,46 @@ def correct_drift(
     details: dict[str, Any] = {"method": "fiducials" if by_beads else "overlap"}
     if curve is not None:
         table, details["method"] = _fitting_table(curve, locs), "curve"
-    elif locs.empty:
+    elif not len(locs):
         table = pd.DataFrame(0.0, [0], ["frame", *DRIFT_COLUMNS])
     else:
-        rows, frame, y, x = placed_rows(locs, _PURPOSE)
-        z = [numbers(locs, "z_nm")[rows]] if has_values(locs, "z_nm") else []
-        frames, position = np.unique(frame), np.transpose([y, x, *z])
-        _check_one_movie(rows, frame, position)
+        placed = Placed(locs, _PURPOSE, (*PLACE, "z_nm", "y_err", "x_err"))
+        frames, has_z = placed.frames, has_values(locs, "z_nm")
+        _check_one_movie(placed)
         if by_beads:
-            drift, found = fiducial_drift(frames, frame, position, picks)
+            drift, found = fiducial_drift(placed, has_z, picks)
         else:
-            variance = (variances(locs, "y_err") + variances(locs, "x_err"))[rows]
-            drift, found = structure_drift(frames, frame, position, variance, segment_frames)
+            drift, found = structure_drift(placed, has_z, segment_frames)
             found["segment_frames"] = segment_frames
         details |= found
         table = pd.DataFrame(drift - drift[0], columns=list(DRIFT_COLUMNS)[: drift.shape[1]])
         table["frame"] = frames
-    axes = [axis for axis in DRIFT_COLUMNS if axis in table.columns and axis in locs.columns]
-    return record_step(_subtract(locs, table, axes), locs, "correct_drift", **details, axes=axes)
+    axes = [axis for axis in DRIFT_COLUMNS if axis in table.columns and axis in head.columns]
+    made: Any = _subtract(head, table, axes)
+    record_step(made, head, "correct_drift", **details, axes=axes)
+    if isinstance(locs, LongTable):
+        needs = ["frame", *axes, *DRIFT_COLUMNS.values()]
+        long = locs.changed(lambda part: _subtract(part, table, axes), needs)
+        return replace(long, head=made)
+    return made  # type: ignore[no-any-return]
 
 
-def _check_one_movie(rows: Ints, frame: Ints, position: Floats) -> None:
+def _check_one_movie(placed: Placed) -> None:
     """Warn if the table's frames start again, and its parts drift differently in the same frames.
 
     Tables of several channels or picks start again too, but share their drift.
     """
-    order = np.argsort(rows)
-    frame, position = frame[order], position[order]
-    parts = np.split(np.arange(len(frame)), np.flatnonzero(np.diff(frame) < 0) + 1)
-    parts = sorted((part for part in parts if len(part) > len(frame) / 25), key=len)[::-1]
-    frames, curves = np.unique(frame), []
+    if placed.rows is None:
+        return
+    rows, frames, curves = np.sort(placed.rows), placed.frames, []
+    frame = numbers(head_of(placed.source), "frame")
+    parts = np.split(rows, np.flatnonzero(np.diff(frame[rows]) < 0) + 1)
+    parts = sorted((part for part in parts if len(part) > len(rows) / 25), key=len)[::-1]
     for part in parts[:4] if len(parts) > 1 else ():
-        if (curve := rough_drift(frames, frame[part], position[part])) is not None:
+        own = Placed(LongTable.of(placed.source, part), _PURPOSE)
+        if (curve := rough_drift(frames, own)) is not None:
             is_during = (frames >= frame[part[0]]) & (frames <= frame[part[-1]])
-            curves.append((np.where(is_during[:, None], curve, np.nan), rows[order[part[0]]]))
+            curves.append((np.where(is_during[:, None], curve, np.nan), part[0]))
     for (one, first), (other, second) in combinations(curves, 2):
         apart = (one - other)[np.isfinite((one - other)[:, 0])]
         if len(apart) and np.hypot(*np.subtract(*np.quantile(apart, [0.9, 0.1], axis=0))) > _APART:
@@ -202,20 +203,21 @@ def _subtract(locs: pd.DataFrame, table: pd.DataFrame, axes: list[str]) -> pd.Da
     return locs.assign(**changed)
 
 
-def _fitting_table(curve: object, locs: pd.DataFrame) -> pd.DataFrame:
+def _fitting_table(curve: object, locs: pd.DataFrame | LongTable) -> pd.DataFrame:
     """The numbers of `curve`, in the pixels of `locs`."""
     if not isinstance(curve, DriftCurve) or curve.table.empty:
         raise PsfitError("curve must be the drift_curve of a corrected table that is not empty.")
-    table, frame = curve.table, numbers(locs, "frame")
+    table = curve.table
     first, last = table["frame"].iloc[[0, -1]]
     spare = (last - first) / 100
-    outside = np.count_nonzero((frame < first - spare) | (frame > last + spare))
+    frames = (numbers(part, "frame") for part in LongTable.of(locs).parts(["frame"]))
+    outside = sum(np.count_nonzero((f < first - spare) | (f > last + spare)) for f in frames)
     if outside:
         warn(
             f"{outside:,} rows lie outside the curve's frames, {first} to {last}, "
             "and get the drift of its nearer end."
         )
-    theirs, ours = curve.pixel_size_nm, pixel_size_of(locs)
+    theirs, ours = curve.pixel_size_nm, pixel_size_of(head_of(locs))
     ratio = theirs / ours if theirs and ours else 1
     return table.assign(y=table["y"] * ratio, x=table["x"] * ratio)
 

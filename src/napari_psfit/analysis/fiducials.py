@@ -8,8 +8,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from napari_psfit.analysis.columns import Floats, Ints, warn
-from napari_psfit.analysis.link import follow
+from napari_psfit.analysis.columns import Floats, Ints, numbers, warn
+from napari_psfit.analysis.link import follower
+from napari_psfit.analysis.placed import PLACE, Placed, frames_of
 from napari_psfit.analysis.smooth import robust_spread, smooth
 from napari_psfit.base.errors import PsfitError
 
@@ -23,11 +24,12 @@ _FOLDS = 3
 
 
 def fiducial_drift(
-    frames: Ints, frame: Ints, position: Floats, picks: Floats | None
+    placed: Placed, has_z: bool, picks: Floats | None
 ) -> tuple[Floats, dict[str, Any]]:
     """As `structure_drift`, from the beads at `picks`, or from all that are found."""
-    index = np.searchsorted(frames, frame)
-    beads = _find_beads(index, position, picks)
+    frames = placed.frames
+    index, position, spots = _lasting_spots(placed, ["y", "x", *["z_nm"] * has_z])
+    beads = _find_beads(spots, index, position, picks, len(frames))
     paths = np.full((position.shape[1], len(beads), len(frames)), np.nan)
     for number, rows in enumerate(beads):
         paths[:, number, index[rows]] = position[rows].T
@@ -54,10 +56,11 @@ def fiducial_drift(
     return np.transpose(curves), details | {"jumps": np.unique(np.hstack(jumps))[:20].tolist()}
 
 
-def _find_beads(index: Ints, position: Floats, picks: Floats | None) -> list[Ints]:
-    """The rows of each bead."""
-    count = index.max(initial=0) + 1
-    beads = _joined(_lasting_spots(index, position), index, position)
+def _find_beads(
+    spots: list[Ints], index: Ints, position: Floats, picks: Floats | None, count: int
+) -> list[Ints]:
+    """The rows of each bead, in a movie of `count` frames."""
+    beads = _joined(spots, index, position)
     if picks is not None:
         chosen = sorted({_nearest(beads, position, pick) for pick in picks})
         beads = _joined(_with_returns(beads, chosen, index, position), index, position)
@@ -70,7 +73,7 @@ def _find_beads(index: Ints, position: Floats, picks: Floats | None) -> list[Int
         ):
             cover[index[rows]] += 1
             kept.append(rows)
-    if np.mean(cover > 0) <= 0.5:
+    if np.count_nonzero(cover) <= count / 2:
         raise PsfitError(
             "No bead was found, as spots that stay on cover no more than half of the frames: "
             "use a table that is not merged, or leave out fiducials."
@@ -78,20 +81,27 @@ def _find_beads(index: Ints, position: Floats, picks: Floats | None) -> list[Int
     return kept
 
 
-def _lasting_spots(index: Ints, position: Floats) -> list[Ints]:
-    """The rows of each spot that is seen in most frames of a long stretch."""
-    track = follow(index, position[:, 0], position[:, 1], radius=_MAX_STEP, max_gap=_MAX_GAP)
-    fewest = np.clip(index.max(initial=0) // 20, MIN_FRAMES, 100)
-    rows = np.flatnonzero(np.bincount(track)[track] >= fewest)
-    rows = rows[np.argsort(track[rows], kind="stable")]
-    spots = []
+def _lasting_spots(placed: Placed, axes: list[str]) -> tuple[Ints, Floats, list[Ints]]:
+    """The frames' indices and the places of some rows, and among those the rows of each spot.
+
+    A spot is seen in most frames of a long stretch.
+    """
+    track, follow = placed.numbering(), follower(radius=_MAX_STEP, max_gap=_MAX_GAP)
+    for span, part in placed.parts(PLACE):
+        index = np.searchsorted(placed.frames, frames_of(part))
+        track[span] = follow(index, numbers(part, "y"), numbers(part, "x"))
+    fewest = np.clip((len(placed.frames) - 1) // 20, MIN_FRAMES, 100)
+    is_long = (np.bincount(track) >= fewest)[track]
+    locs = placed.table.where(is_long).whole(["frame", *axes], "Following beads")
+    index, track = np.searchsorted(placed.frames, frames_of(locs)), track[is_long]
+    rows, spots = np.argsort(track, kind="stable"), []
     for own in np.split(rows, np.flatnonzero(np.diff(track[rows])) + 1):
         # Without the blinks that happened to be near, just before or after.
         steady = np.flatnonzero(index[own[3:]] - index[own[:-3]] <= 4)
         own = own[steady[0] : steady[-1] + 4] if len(steady) else own[:0]
         if len(own) >= fewest and len(own) > np.ptp(index[own]) / 2:
             spots.append(own)
-    return spots
+    return index, np.transpose([numbers(locs, axis) for axis in axes]), spots
 
 
 def _joined(spots: list[Ints], index: Ints, position: Floats) -> list[Ints]:

@@ -15,6 +15,7 @@ from napari_psfit.analysis.columns import Floats, nm_per_pixel, numbers
 from napari_psfit.analysis.operation import Option, operation
 from napari_psfit.base.errors import PsfitError, check_number
 from napari_psfit.base.table import IN_PIXELS, record_step, require_columns
+from napari_psfit.io.long_table import LongTable, head_of
 
 Limits = tuple[float, float]
 
@@ -74,6 +75,7 @@ class Quantity:
         )
     },
     tab="",
+    in_parts=True,
     step="filter",
     ending="_filtered",
     describe=lambda made, locs: f"{len(made):,} of {len(locs):,} rows pass",
@@ -102,16 +104,20 @@ def filter_rows(locs: pd.DataFrame, /, **limits: tuple[float | None, float | Non
     >>> good = filter_rows(locs, x_err=(None, 0.2), photons=(500, None))
     >>> sharp = filter_rows(locs, uncertainty_nm=(None, 15))
     """
-    require_columns(locs, (), "Filtering")
-    passes, conditions = np.ones(len(locs), bool), []
-    for name, given in limits.items():
-        quantity, (low, high) = Quantity.named(name, locs), checked_limits(name, given)
-        if math.isfinite(low) or math.isfinite(high):
-            values = quantity.values(locs)
-            passes &= (values >= low) & (values <= high)
-            conditions.append(quantity.condition((low, high)))
-    kept = locs.take(np.flatnonzero(passes))
-    return record_step(kept, locs, "filter", query=" and ".join(conditions))
+    require_columns(head := head_of(locs), (), "Filtering")
+    tests = [(Quantity.named(name, head), checked_limits(name, v)) for name, v in limits.items()]
+    tests = [(quantity, ends) for quantity, ends in tests if any(map(math.isfinite, ends))]
+    passes, table = np.ones(len(locs), bool), LongTable.of(locs)
+    for part in table.parts(name for quantity, _ in tests for name in quantity.columns):
+        for quantity, (low, high) in tests:
+            values = quantity.values(part)
+            passes[part.index[0] :][: len(part)] &= (values >= low) & (values <= high)
+    kept: Any = (
+        table.where(passes) if isinstance(locs, LongTable) else locs.take(np.flatnonzero(passes))
+    )
+    query = " and ".join(quantity.condition(ends) for quantity, ends in tests)
+    record_step(head_of(kept), head, "filter", query=query)
+    return kept  # type: ignore[no-any-return]
 
 
 def _limits_in(step: Mapping[str, Any]) -> dict[str, Any]:

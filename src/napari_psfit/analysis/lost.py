@@ -40,8 +40,9 @@ class Rows:
         return slice(*np.searchsorted(self.index, [start, stop]))
 
     def density(self, drift: Floats, widths: Floats) -> Density:
-        place, apart = self.position - drift[self.index], len(self.frames) // 8
-        return Density(place, self.index, self.spread, widths, apart)
+        place = drift[self.index]
+        np.subtract(self.position, place, out=place)
+        return Density(place, self.index, self.spread, widths, len(self.frames) // 8)
 
     def sample(self, count: int = 4000) -> Ints:
         return np.arange(0, len(self.index), len(self.index) // count + 1)

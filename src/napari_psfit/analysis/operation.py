@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.base.table import record_step
+from napari_psfit.io.long_table import head_of
 from napari_psfit.settings import IN_MEMORY
 from napari_psfit.settings.declaring import Setting, kind_of
 
@@ -85,6 +86,7 @@ class Operation:
     adds: tuple[str, ...] = ()  # columns; the widget colours by the first
     # Whether it takes the rows that the widget's filters hide too, and leaves the filters on top.
     all_rows: Callable[[Options], bool] | bool = False
+    in_parts: bool = False  # whether it also takes a `LongTable`, and then gives one or a report
     together: bool = False  # whether one call takes a dict of all channels, and not each its own
     # Each channel's options, or None for one that stays as it is, where they are not all alike.
     share: Callable[[Options, Sequence[pd.DataFrame]], Sequence[Options | None]] | None = None
@@ -226,6 +228,7 @@ def _record(declared: Operation, made: Any, call: inspect.BoundArguments) -> Non
             options[name] = str(Path(os.path.expanduser(given[name])).absolute())  # noqa: PTH111
     if not hasattr(made, "attrs") or made is source:
         return
+    made, source = head_of(made), head_of(source)
     if isinstance(made, pd.DataFrame) and isinstance(source, pd.DataFrame):
         steps = made.attrs.get("history", [])
         if len(steps) <= len(source.attrs.get("history", [])):  # it has no findings to record

@@ -24,7 +24,14 @@ from napari_psfit.analysis.picture import Picture
 from napari_psfit.analysis.splat import splat
 from napari_psfit.analysis.stacks import turning_film, z_stack
 from napari_psfit.base.errors import PsfitError, check_choice, check_number, worded
-from napari_psfit.base.table import record_step, require_columns
+from napari_psfit.base.memory import check_memory
+from napari_psfit.base.table import (
+    ASSUMED_PIXEL_SIZE_NM,
+    pixel_size_of,
+    record_step,
+    require_columns,
+)
+from napari_psfit.io.long_table import LongTable, head_of
 
 Region = tuple[float, float, float, float]
 
@@ -73,6 +80,7 @@ _RANGE: dict[str, Any] = {"kind": float, "count": 2, "metavar": "LOW HIGH"}
     saves=(".png", ".tif", ".tiff", ".gif"),
     figures=lambda _: {},
     together=True,
+    in_parts=True,
 )
 def render(
     locs: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame],
@@ -148,30 +156,34 @@ def render(
     >>> picture.save("run.png")
     >>> render({"actin": green, "tubulin": red}).save("both.tif")
     """
+    is_by_z = color_by_z or z_range_nm is not None
+    names: list[Any] = ["y", "x", "y_err", "x_err", color_by, *["z_nm"] * is_by_z]
+    names += ["z_nm", "z_err_nm"] if film or z_step_nm is not None else []
     if isinstance(locs, list | tuple | Mapping):
         locs = as_one_table(locs, [color_by, "z_nm", "z_err_nm", "frame"])
     locs = cast(pd.DataFrame, locs)
-    require_columns(locs, ("y", "x"), "Rendering")
-    locs = blurred(locs, _checked_blur(blur_nm, locs))
+    require_columns(head := head_of(locs), ("y", "x"), "Rendering")
+    names += [name for name in head if str(name).casefold() == "channel"]
+    blur_nm = _checked_blur(blur_nm, locs)
     if zoom is not None and bin_nm is not None:
         raise PsfitError(worded("{zoom} and {bin_nm} both set the picture's pixel: give only one."))
     if bin_nm is not None:
-        zoom = nm_per_pixel(locs) / check_number("bin_nm", bin_nm, 0, above=True)
+        zoom = nm_per_pixel(head) / check_number("bin_nm", bin_nm, 0, above=True)
     if z_step_nm is not None and any((film, tilt_deg, turn_deg, color_by, color_by_z, z_range_nm)):
         raise PsfitError(
             worded("{z_step_nm} gives counts, seen from above: leave out any angle and colours.")
         )
     if region is not None and (film or tilt_deg or turn_deg):
-        locs, region = locs[_inside(_checked_region(region), locs)], None
+        locs, region = _within(_checked_region(region), locs), None
+    locs = _as_seen(locs, names, blur_nm, *((0, 0) if film else (tilt_deg, turn_deg)))
     if film:
+        check_memory(2 * locs.memory_usage().sum(), "Turning all rows at once for a film")
         look: dict[str, Any] = {"method": method, "composite": composite, "gamma": gamma}
         look |= {"color_by": color_by, "color_range": color_range}
         draw = partial(render, color_by_z=color_by_z, z_range_nm=z_range_nm, **look)
         return turning_film(locs, tilt_deg or _FILM_TILT, turn_deg, zoom, draw)
-    if tilt_deg or turn_deg:
-        locs = seen_from(locs, tilt_deg, turn_deg)
     colours = None
-    if color_by_z or z_range_nm is not None:
+    if is_by_z:
         if color_by is not None or color_range is not None:
             raise PsfitError(
                 worded("{color_by} and {color_by_z} both set the colours: give only one of them.")
@@ -276,6 +288,35 @@ class Renderer:
         return Picture(planes, (top, left), zoom, attrs, self._colours, self._channels, self._gamma)
 
 
+def _within(region: Region, locs: pd.DataFrame | LongTable) -> Any:
+    table = LongTable.of(locs)
+    inside = [_inside(region, part) for part in table.parts(("y", "x"))]
+    return table.where(np.concatenate([np.zeros(0, bool), *inside]))
+
+
+def _as_seen(
+    locs: pd.DataFrame | LongTable,
+    names: list[Any],
+    blur_nm: float | None,
+    tilt_deg: float,
+    turn_deg: float,
+) -> pd.DataFrame:
+    """The columns that are drawn, with the rows blurred and turned."""
+    is_turned, table = bool(tilt_deg or turn_deg), LongTable.of(locs)
+    if not (is_turned or blur_nm or table is locs):
+        return head_of(locs)
+    size = pixel_size_of(table.head) or ASSUMED_PIXEL_SIZE_NM
+
+    def seen(rows: pd.DataFrame) -> pd.DataFrame:
+        if len(rows):  # and the head has warned of a size that is assumed
+            rows.attrs = {"pixel_size_nm": size}
+        rows = blurred(rows, blur_nm)
+        return seen_from(rows, tilt_deg, turn_deg) if is_turned else rows
+
+    needs = ["y", "x", "y_err", "x_err", *["z_nm", "z_err_nm"] * bool(tilt_deg)]
+    return table.changed(seen, needs).whole(names, "Rendering")
+
+
 def _scale_of(locs: pd.DataFrame, name: str, limits: Any, keyword: str) -> ColourScale:
     require_columns(locs, (name,), f"Colouring by {name.removesuffix('_nm')}")
     title = "z (nm)" if name == "z_nm" else str(name)
@@ -320,12 +361,12 @@ def _inside(region: Region, locs: pd.DataFrame) -> pd.Series[bool]:
     return locs["y"].between(top, bottom) & locs["x"].between(left, right)
 
 
-def _checked_blur(blur_nm: Any, locs: pd.DataFrame) -> float | None:
+def _checked_blur(blur_nm: Any, locs: pd.DataFrame | LongTable) -> float | None:
     if blur_nm is None or blur_nm == "auto":
         return blur_nm and usual_blur_nm(locs)
     with suppress(ValueError):  # as the command line gives it
         blur_nm = float(blur_nm) if isinstance(blur_nm, str) else blur_nm
-    nm_per_pixel(locs)  # which warns if it is a guess
+    nm_per_pixel(head_of(locs))  # which warns if it is a guess
     return check_number("blur_nm", blur_nm, 0)
 
 

@@ -11,13 +11,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 from scipy.interpolate import Akima1DInterpolator
 
 from napari_psfit.analysis.coarse import FEWEST_SEGMENTS, coarse_drift
-from napari_psfit.analysis.columns import Floats, Ints, bulk_range, warn
-from napari_psfit.analysis.link import follow
+from napari_psfit.analysis.columns import Floats, Ints, bulk_range, numbers, variances, warn
+from napari_psfit.analysis.link import follower
 from napari_psfit.analysis.lost import Rows, Search, without_slips
 from napari_psfit.analysis.overlap import Match
+from napari_psfit.analysis.placed import PLACE, Placed, frames_of
 from napari_psfit.analysis.smooth import smooth
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.progress import checkpoint
@@ -44,19 +47,19 @@ class _Curve:
 
 
 def structure_drift(
-    frames: Ints, frame: Ints, position: Floats, variance: Floats, segment_frames: int | None
+    placed: Placed, has_z: bool, segment_frames: int | None
 ) -> tuple[Floats, dict[str, Any]]:
-    """The drift in each of `frames`, and what to record of it.
+    """The drift in each of the frames, and what to record of it.
 
-    `position` has y, x and perhaps z in nm, for rows in the order of `frame`. Only the ratios of
-    their lateral `variance` matter. The drift has no z if that could not be measured.
+    It has y, x and, if that could be measured, z in nm.
     """
-    rows = _as_rows(frames, frame, position, variance)
-    length = np.bincount(rows.blink)
-    blinks = int(np.ceil(length / _LONG_BLINK).sum())
+    frames, followed = placed.frames, _Blinks(placed, has_z)
+    length = np.bincount(followed.blink)
+    length[:1] = 0
+    blinks = int(np.bincount(length) @ np.ceil(np.arange(length.max(initial=-1) + 1) / _LONG_BLINK))
     if blinks < MIN_BLINKS:
         raise PsfitError(
-            f"{len(rows.index):,} localizations, from about {blinks} blinks, are too few to "
+            f"{length.sum():,} localizations, from about {blinks} blinks, are too few to "
             f"measure drift from: it takes at least {MIN_BLINKS} blinks, or else fiducials."
         )
     if len(frames) < 2 * FEWEST_SEGMENTS:
@@ -64,38 +67,67 @@ def structure_drift(
             f"{len(frames)} frames are too few to measure drift from: "
             f"it takes at least {2 * FEWEST_SEGMENTS}."
         )
-    knot, has_z = _knots(frames, segment_frames), position.shape[1] == 3
+    knot = _knots(frames, segment_frames)
     # A hot pixel stays with the camera and would pin the curve to zero, so blinks come first.
-    brief = length <= max(len(frames) / 4, _LONG_BLINK)
+    is_blink, is_long = length > 0, length > max(len(frames) / 4, _LONG_BLINK)
+    del length
     found = None
-    if not brief.all() and brief.sum() >= MIN_BLINKS:
+    if is_long.any() and np.sum(is_blink & ~is_long) >= MIN_BLINKS:
         with suppress(PsfitError):
-            found = _measure(rows.take(np.flatnonzero(brief[rows.blink])), knot, has_z)
+            found = _measure(followed.rows(is_blink & ~is_long), knot, has_z)
     if found is None:
-        found = _measure(rows, knot, has_z)
-        if not brief.all():
+        found = _measure(followed.rows(is_blink), knot, has_z)
+        if is_long.any():
             warn("The drift rests on spots that stay on: check that they are not hot pixels.")
     drift, details = found
     return drift, details | ({"segments": int(knot[-1]) + 1} if segment_frames else {})
 
 
-def rough_drift(frames: Ints, frame: Ints, position: Floats) -> Floats | None:
-    """The coarse curve alone, in y and x, or None if it cannot be measured."""
-    found = _coarse(_as_rows(frames, frame, position, np.ones(len(frame))))
+def rough_drift(frames: Ints, placed: Placed) -> Floats | None:
+    """The coarse curve alone, in y and x at `frames`, or None if it cannot be measured."""
+    followed = _Blinks(placed, has_z=False)
+    rows = followed.rows(np.arange(followed.blink.max() + 1) > 0)
+    index = np.searchsorted(frames, rows.frames)[rows.index]
+    found = _coarse(replace(rows, frames=frames, index=index))
     return None if found is None else found[0]
 
 
-def _as_rows(frames: Ints, frame: Ints, position: Floats, variance: Floats) -> Rows:
-    """Without the strays far outside the field, and with z in the unit of y and x."""
-    near = np.ones(len(position), bool)
-    for values in position.T[:2]:
-        low, high = bulk_range(values)
-        near &= (values >= low) & (values <= high)
-    z = position[near, 2] / _Z_UNIT if position.shape[1] == 3 else np.zeros(near.sum())
-    frame, position = frame[near], np.column_stack([position[near, :2], z])
-    blink = follow(frame, position[:, 0], position[:, 1], radius=0.5, max_gap=3)
-    spread = np.clip(variance[near] / np.median(variance), 0.5, 8) if near.any() else variance[near]
-    return Rows(frames, np.searchsorted(frames, frame), position, spread, blink)
+class _Blinks:
+    """The `blink` of every row, counted from 1, with 0 for strays far outside the field."""
+
+    def __init__(self, placed: Placed, has_z: bool) -> None:
+        self._placed, self._has_z, self.blink = placed, has_z, placed.numbering()
+        self._sample = placed.sample(("y", "x", "y_err", "x_err"))
+        (top, bottom), (left, right) = (bulk_range(numbers(self._sample, axis)) for axis in "yx")
+        margin = 0 if len(self._sample) == len(placed) else max(bottom - top, right - left) / 10
+        follow = follower(radius=0.5, max_gap=3)
+        for span, part in placed.parts(PLACE):
+            y, x, blink = numbers(part, "y"), numbers(part, "x"), np.zeros(len(part), np.int64)
+            near = (y >= top - margin) & (y <= bottom + margin)
+            near &= (x >= left - margin) & (x <= right + margin)
+            blink[near] = 1 + follow(frames_of(part)[near], y[near], x[near])
+            self.blink[span] = blink
+
+    def rows(self, is_wanted: NDArray[np.bool_]) -> Rows:
+        """Those of the wanted blinks, or an even share of them, with z in the unit of y and x."""
+        is_taken, frames = is_wanted[self.blink], self._placed.frames
+        if is_thinned := (count := np.count_nonzero(is_taken)) > _MAX_ROWS:
+            is_kept = np.zeros(count, bool)
+            is_kept[np.linspace(0, count - 1, _MAX_ROWS).round().astype(np.int64)] = True
+            is_taken[is_taken.copy()] = is_kept
+        blink = self.blink[is_taken] - 1
+        blink = np.unique(blink, return_inverse=True)[1].astype(np.int32) if is_thinned else blink
+        names = (*PLACE, "y_err", "x_err", *["z_nm"] * self._has_z)
+        locs = self._placed.table.where(is_taken).whole(names)
+        z = numbers(locs, "z_nm") / _Z_UNIT if self._has_z else np.zeros(len(locs))
+        position = np.column_stack([numbers(locs, "y"), numbers(locs, "x"), z])
+        spread = np.clip(self._variance(locs) / np.median(self._variance(self._sample)), 0.5, 8)
+        index = np.searchsorted(frames, frames_of(locs))
+        compact: list[Any] = [index.astype(np.int32), position, spread.astype(np.float32), blink]
+        return Rows(frames, *compact)
+
+    def _variance(self, locs: pd.DataFrame) -> Floats:
+        return variances(locs, "y_err", self._sample) + variances(locs, "x_err", self._sample)
 
 
 def _knots(frames: Ints, segment_frames: int | None) -> Ints:
@@ -122,11 +154,11 @@ def _coarse(rows: Rows) -> tuple[Floats, int] | None:
 
 
 def _measure(rows: Rows, knot: Ints, has_z: bool) -> tuple[Floats, dict[str, Any]]:
-    if len(rows.index) > _MAX_ROWS:
-        rows = rows.take(np.linspace(0, len(rows.index) - 1, _MAX_ROWS).round().astype(np.int64))
-    flat = replace(rows, position=np.pad(rows.position[:, :2], [(0, 0), (0, 1)]))
-    coarse = _coarse(flat)
-    found = None if coarse is None else _lateral(flat, np.pad(coarse[0], [(0, 0), (0, 1)]), knot)
+    """The curve of `rows`, whose z is set aside while y and x are measured."""
+    z = rows.position[:, 2].astype(np.float32)
+    rows.position[:, 2] = 0
+    coarse = _coarse(rows)
+    found = None if coarse is None else _lateral(rows, np.pad(coarse[0], [(0, 0), (0, 1)]), knot)
     if coarse is None or found is None:
         raise PsfitError(
             "No drift can be measured, as the localizations are too few or show no structure that "
@@ -138,7 +170,8 @@ def _measure(rows: Rows, knot: Ints, has_z: bool) -> tuple[Floats, dict[str, Any
     details = {"segments": coarse[1], "error": round(curve.error, 5)}
     drift = curve.drift[:, :2]
     if has_z:
-        with_z = rows.take(np.flatnonzero(np.isfinite(rows.position[:, 2])))
+        rows.position[:, 2], is_known = z, np.isfinite(z)
+        with_z = rows if is_known.all() else rows.take(np.flatnonzero(is_known))
         axial = _axial(with_z, curve.drift, width, knot) if len(with_z.index) else None
         if axial is None:
             warn("The drift in z cannot be measured here, so only y and x are corrected.")
@@ -159,27 +192,44 @@ def _lateral(rows: Rows, drift: Floats, knot: Ints) -> tuple[_Curve, float] | No
             widths = _best_widths(rows, drift, trials, _LATERAL)
         if widths is None:
             return None
-        density = rows.density(drift, widths)
-        match = density.match_all()
-        search = Search(rows, drift, density, match)
-        if is_lost := len(search.stretches) > 0:
-            wide = rows.density(drift, np.maximum(widths, [0.2, 0.2, 1]))
-            drift = Search(rows, drift, wide, wide.match_all()).mended()
-            match = rows.density(drift, widths).match_all()
-        curve = _newton_step(rows, drift, match, _LATERAL, knot)
-        moved = np.sqrt(np.var(curve.drift - drift, axis=0).sum())
-        drift, width = without_slips(rows, curve.drift, curve.jumps, density), widths[0]
+        curve, before, stretches = _lateral_step(rows, drift, widths, knot)
+        moved, is_lost = np.sqrt(np.var(curve.drift - before, axis=0).sum()), len(stretches) > 0
+        if len(curve.jumps):
+            drift = without_slips(rows, curve.drift, curve.jumps, rows.density(drift, widths))
+        else:
+            drift = curve.drift
+        width = widths[0]
         if done and moved < curve.error and drift is curve.drift and was_lost >= is_lost:
             break
         was_lost = is_lost
-    if len(search.stretches):
-        first, last = rows.frames[search.stretches[0] - [0, 1]]
+    if len(stretches):
+        first, last = rows.frames[stretches[0] - [0, 1]]
         warn(
-            f"The rows of {np.ptp(search.stretches, axis=1).sum():,} frames match nothing from "
+            f"The rows of {np.ptp(stretches, axis=1).sum():,} frames match nothing from "
             f"other times, first from frame {first} to {last}, so their drift is a guess: "
             "filter them out, or use fiducials."
         )
     return curve, float(width)
+
+
+def _lateral_step(
+    rows: Rows, drift: Floats, widths: Floats, knot: Ints
+) -> tuple[_Curve, Floats, Ints]:
+    """The next curve, the mended `drift` that it is one step from, and the lost stretches.
+
+    A density takes more memory than its rows, so only one is held at a time.
+    """
+    density = rows.density(drift, widths)
+    match = density.match_all()
+    stretches = Search(rows, drift, density, match).stretches
+    del density
+    if len(stretches):
+        del match
+        wide = rows.density(drift, np.maximum(widths, [0.2, 0.2, 1]))
+        drift = Search(rows, drift, wide, wide.match_all()).mended()
+        del wide
+        match = rows.density(drift, widths).match_all()
+    return _newton_step(rows, drift, match, _LATERAL, knot), drift, stretches
 
 
 def _axial(rows: Rows, drift: Floats, lateral: float, knot: Ints) -> _Curve | None:
@@ -193,6 +243,7 @@ def _axial(rows: Rows, drift: Floats, lateral: float, knot: Ints) -> _Curve | No
             return None
         curve = _newton_step(rows, drift, match, _AXIAL, knot)
         drift = curve.drift
+        del match  # before the next is made
     return curve
 
 
@@ -213,8 +264,11 @@ def _newton_step(rows: Rows, drift: Floats, match: Match, axes: slice, knot: Int
     cell = piece % _FOLDS * len(time) + knot[rows.index]
     drift, variance, jumps = drift.copy(), 0.0, np.empty(0, np.int64)
     for axis in range(3)[axes]:
-        slope, curvature = match.slope[:, axis], max(match.curvature[:, axis].sum(), 1e-9)
-        weight = match.weight * curvature / match.weight.sum()
+        slope, curvature = (
+            match.slope[:, axis],
+            max(match.curvature[:, axis].sum(dtype=float), 1e-9),
+        )
+        weight = match.weight * (curvature / match.weight.sum(dtype=float))
         precision = curvature / np.sum(np.bincount(piece, slope) ** 2)  # the sandwich estimate
         totals, weights = (
             precision * np.bincount(cell, each, _FOLDS * len(time)).reshape(_FOLDS, -1)

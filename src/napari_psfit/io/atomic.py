@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
+import time
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -32,7 +34,7 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool = True) -> P
         Whether a file that is already there may be replaced.
     """
     path = as_path(path)
-    with _explained(path):
+    with explained(path):
         with suppress(FileNotFoundError, NotADirectoryError):
             path.lstat()  # `exists` would take a name that the system refuses for a free one
         if path.exists():
@@ -81,9 +83,9 @@ def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
     drafts: list[Path] = []
     try:
         for target in targets:
-            with _explained(target):
+            with explained(target):
                 drafts.append(_new_draft(target))
-        with _explained(targets[-1]):
+        with explained(targets[-1]):
             yield list(drafts)
             for draft in drafts:
                 with draft.open("rb+") as file:
@@ -95,11 +97,23 @@ def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
                 draft.unlink()
 
 
+def remove_drafts(path: Path, older_than_s: float = 0) -> None:
+    """Remove the drafts of `path` that a killed process has left."""
+    real = Path(os.path.realpath(path))
+    with suppress(OSError):
+        for draft in real.parent.glob(f"{_draft_mark(real)}*"):
+            is_of_it = draft.name.endswith(real.name[-_KEPT_NAME_CHARACTERS:])
+            if is_of_it and (
+                not older_than_s or time.time() - draft.stat().st_mtime > older_than_s
+            ):
+                draft.unlink()
+
+
 def _put_in_place(drafts: list[Path], targets: list[Path]) -> None:
     with ExitStack() as undo:
         for draft, target in zip(drafts, targets, strict=True):
             real = Path(os.path.realpath(target))
-            with _explained(target):
+            with explained(target):
                 old = real.read_bytes() if target is not targets[-1] and real.exists() else None
                 with suppress(OSError):  # a new file, or a disk that has no permissions
                     shutil.copymode(real, draft)
@@ -116,9 +130,14 @@ def _put_back(path: Path, content: bytes | None) -> None:
             draft.write_bytes(content)
 
 
+def _draft_mark(path: Path) -> str:
+    """Tells apart the drafts of long names that end alike."""
+    return f".partial-{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
 def _new_draft(path: Path, *, is_full_length: bool = False) -> Path:
     real = Path(os.path.realpath(path))  # write through a link, and on the disk that it points to
-    start, kept = f".partial-{secrets.token_hex(4)}-", _KEPT_NAME_CHARACTERS
+    start, kept = f"{_draft_mark(real)}{secrets.token_hex(4)}-", _KEPT_NAME_CHARACTERS
     if is_full_length:  # Windows calls a path that is too long missing, until it is created
         kept = max(kept, len(path.name) - len(start))
     draft = real.with_name(start + path.name[-kept:])
@@ -127,7 +146,8 @@ def _new_draft(path: Path, *, is_full_length: bool = False) -> Path:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write `path` into our own error."""
     try:
         yield
     except PsfitError:

@@ -43,6 +43,9 @@ class Format:
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _PARQUET = Format("Parquet, lossless", (".parquet",), "tables.parquet", ((0, b"PAR1"),))
+UNFINISHED = Format(
+    "unfinished work", (".unfinished",), "tables.journal", ((0, b"psfit unfinished rows\n"),)
+)
 
 TIFF = Format("TIFF", (".tif", ".tiff", ".btf", ".tf8", ".tf2", ".stk"), "movies.tiff.series")
 HDF5 = Format("HDF5", (".h5", ".hdf5", ".hdf"), "movies.hdf5")
@@ -77,11 +80,12 @@ TABLE_READERS = (
     ),
     Format("MATLAB", (".mat",), "tables.matlab", ((0, b"MATLAB 5.0 MAT-file"),)),
     _PARQUET,
+    UNFINISHED,
     Format("ShareLoc", (".smlm",), "tables.shareloc", ((0, b"PK\x03\x04"),)),
     Format("Insight3", (".bin",), "tables.insight3", ((0, b"M425"),)),
     Format("text", (".csv", ".tsv", ".txt", ".xls", ".dat", ".ascii"), "tables.delimited"),
 )
-"""Each module has ``is_table(path)`` and ``read``.
+"""Each module has ``is_table(path)`` and ``read``, and ``long_table`` if we write its format.
 
 A table is told by its `marks`, and is text if it has none. The suffixes say what napari offers us.
 """
@@ -91,7 +95,7 @@ TABLE_WRITERS = (
     Format("Picasso, lossless", (".hdf5", ".h5"), "tables.picasso_writer"),
     _PARQUET,
 )
-"""Each module has ``write(locs, path)``, and may refuse ahead of that in ``check_output(path)``."""
+"""Each module has ``write(table, path)``, and may refuse before that in ``check_output(path)``."""
 
 
 def suffixes_of(formats: Iterable[Format]) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from napari_psfit.analysis.picture import Picture, read_picture_attrs
 from napari_psfit.analysis.plots import check_suffix, save_result
 from napari_psfit.base.errors import MissingFileError
 from napari_psfit.io.atomic import as_path, atomic_path, check_writable
-from napari_psfit.io.tables import EXTENSIONS, check_output, read_attrs
+from napari_psfit.io.tables import EXTENSIONS, check_output, open_table, read_attrs, write_table
 from napari_psfit.pipeline.outputs import in_the_way
 from napari_psfit.pipeline.steps import Step, apply, news, refers_to
 
@@ -68,7 +68,9 @@ class TableTask:
         self._check(output, overwrite)
         stems = [table.stem for table in tables]
         names = stems if len(set(stems)) == len(stems) else list(map(str, tables))
-        read = [psfit.read_localizations(table, **self.reading) for table in tables]
+        in_parts = all(step.operation.in_parts for step in self.steps)
+        opener: Any = open_table if in_parts else psfit.read_localizations
+        read = [opener(as_path(table), **self.reading) for table in tables]
         made, sample, words = read[0], dict(zip(names, read, strict=True)), []
         for step in self.steps:
             calls = apply(step, sample, **self.reading)
@@ -84,7 +86,7 @@ class TableTask:
         if holds_stamp:
             made.attrs.pop("made_from", None)
             made.attrs.update({} if stamp is None else {"made_from": stamp})
-        (save_result if self.report_suffixes else psfit.write_localizations)(made, output)
+        (save_result if self.report_suffixes else write_table)(made, output)
         if stamp is not None and not holds_stamp:
             with atomic_path(_stamp_file(output)) as draft:
                 draft.write_text(json.dumps({content_of(output): stamp}), encoding="utf-8")

@@ -5,6 +5,8 @@ from __future__ import annotations
 import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -47,8 +49,16 @@ def read(
     reader: ModuleType, path: Path, pixel_size_nm: float | None, unit: str | None
 ) -> pd.DataFrame:
     """The table in the file, in our conventions."""
-    try:
+    with explained(path):
         table: pd.DataFrame = reader.read(path, pixel_size_nm, unit)
+    return table
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn what a format's library raises on a damaged file into our own error."""
+    try:
+        yield
     except PsfitError:
         raise
     except _DAMAGE as error:
@@ -56,7 +66,6 @@ def read(
             f"{path.name!r} is damaged, cut short or in use ({error}): close any program that "
             "holds it, or copy or export it again."
         ) from error
-    return table
 
 
 def description(reader: ModuleType, path: Path) -> dict[str, Any] | None:

@@ -40,12 +40,12 @@ def dataset(group: Any, name: str) -> Any:
     return found
 
 
-def numbers(group: Any, name: str) -> NDArray[Any] | None:
+def numbers(group: Any, name: str, span: Any = ()) -> NDArray[Any] | None:
     """The values of the dataset `name` in this machine's byte order, if they are numbers."""
     found = dataset(group, name)
     if found is None or found.dtype.kind not in "biuf":
         return None
-    return np.asarray(found[()], found.dtype.newbyteorder("="))
+    return np.asarray(found[span], found.dtype.newbyteorder("="))
 
 
 def text(group: Any, name: str) -> bytes | None:

@@ -40,6 +40,9 @@ def read(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.DataFr
     return convert(source, pixel_size_nm, unit)
 
 
+long_table = picasso.long_table
+
+
 def description(path: Path) -> dict[str, Any] | None:
     """What the file says of its table, if it is one of our own."""
     with h5py.File(path, "r") as file:

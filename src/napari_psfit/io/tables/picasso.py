@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.memory import check_memory
 from napari_psfit.io.headers import read_yaml
+from napari_psfit.io.long_table import PART_ROWS, LongTable
 from napari_psfit.io.tables import hdf5, stored
 from napari_psfit.io.tables.foreign import (
     Foreign,
@@ -61,6 +65,38 @@ def read(path: Path, file: Any, pixel_size_nm: float | None, unit: str | None) -
     return convert(source, pixel_size_nm, unit)
 
 
+def long_table(path: Path, pixel_size_nm: float | None, unit: str | None) -> LongTable | None:
+    """The table in parts, if the file is as we wrote it."""
+    with h5py.File(path, "r") as file:
+        document, records = description(path, file), hdf5.dataset(file, "locs")
+        if document is None or records is None or records.ndim != 1 or records.dtype.hasobject:
+            return None
+        rows, checksum = len(records), 0
+        for start in range(0, rows, PART_ROWS):
+            checksum = zlib.crc32(records[start : start + PART_ROWS].view(np.uint8), checksum)
+    if checksum != document["locs_crc32"]:
+        return None
+    check_unit(path, "px", unit)
+
+    def numbers(file: Any, names: list[Any], span: slice) -> list[NDArray[Any]]:
+        block = file["locs"][span]
+        return [
+            block[entry["field"]].copy() if "field" in entry else _exact_column(file, index, span)
+            for index, entry in enumerate(document["columns"])
+            if entry["name"] in names
+        ]
+
+    def parts(names: list[Any]) -> Iterator[pd.DataFrame]:
+        with h5py.File(path, "r") as file:
+            for start in range(0, rows, PART_ROWS):
+                part = numbers(file, names, slice(start, start + PART_ROWS))
+                yield stored.restore(stored.only(document, names), part, None)
+
+    with h5py.File(path, "r") as file:
+        head = numbers(file, [entry["name"] for entry in document["columns"]], slice(0))
+    return LongTable(stored.restore(document, head, pixel_size_nm), rows, parts)
+
+
 def add_info(source: Foreign, file: Any) -> None:
     """Give `source` the pixel size and the movie's shape, from the YAML or else from the file."""
     info = _embedded_info(file) | _yaml_info(source)
@@ -78,9 +114,9 @@ def description(path: Path, file: Any) -> dict[str, Any] | None:
     return stored.parse_description(hdf5.text(file, "psfit/description") or b"", path)
 
 
-def _exact_column(file: Any, index: int) -> NDArray[Any]:
+def _exact_column(file: Any, index: int, span: Any = ()) -> NDArray[Any]:
     """The exact values of a column that ``/locs`` could not hold."""
-    values = hdf5.numbers(file, f"psfit/columns/{index}")
+    values = hdf5.numbers(file, f"psfit/columns/{index}", span)
     if values is None:
         raise KeyError(f"column {index} is missing")
     return values
@@ -103,6 +139,9 @@ def _read_fields(source: Foreign, records: Any) -> tuple[dict[str, NDArray[Any]]
         raise ValueError("/locs is not a list of records")
     dtype = records.dtype
     check_column_count(len(dtype), repr(source.path.name))
+    # As stored, and again as the table has them, which is mostly float64.
+    size = len(records) * (dtype.itemsize + 8 * len(dtype))
+    check_memory(size, f"Reading the {len(records):,} rows of {source.path.name!r}")
     kinds = {name: dtype[name].kind for name in dtype.names}
     if others := [name for name, kind in kinds.items() if kind not in "biufSO"]:
         source.warn(f"has fields that are neither numbers nor text, which are left out: {others}.")

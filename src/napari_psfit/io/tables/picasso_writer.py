@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,7 @@ from napari_psfit._version import __version__
 from napari_psfit.base.errors import PsfitError, warn, worded
 from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, pixel_size_of
 from napari_psfit.io.atomic import atomic_paths
+from napari_psfit.io.long_table import LongTable
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import movie_shape
 from napari_psfit.io.tables.limits import MAX_COLUMNS
@@ -46,24 +48,54 @@ _OPTIONAL = ("z", "lpz")
 _NEVER_NEGATIVE = ("photons", "sx", "sy", "lpx", "lpy", "lpz", "ellipticity")
 _JUST_INSIDE = 1e-6  # px; Picasso loads a row at exactly 0, but does not draw it
 _LONGEST_FIELD_NAME = 56  # bytes; HDF5 has 64 KiB for all of them
+_OUTSIDE = (
+    "Picasso will skip the rows of {file} that lie outside the frame, where {name} is below -0.5 "
+    "({count:,} in all); napari-psfit reads them back."
+)
+_ZEROED = (
+    "Picasso skips rows where {name} is negative or missing, so in {file} it sees 0 there "
+    "({count:,} in all); napari-psfit reads the true values back."
+)
 
 
-def write(locs: pd.DataFrame, path: Path) -> None:
-    """Write the HDF5 file and its YAML."""
-    fields, entries, exact = _split(locs, path)
-    fields |= _expected_by_picasso(locs, fields, entries, exact)
-    info = _info(locs, fields, path)
+def write(table: LongTable, path: Path) -> None:
+    """Write the HDF5 file and its YAML. A first pass finds which columns Picasso can hold."""
+    encoded = stored.Encoded(table)
+    entries, extremes = encoded.entries, [stored.narrowed(one) for one in encoded.extremes()]
+    fields, sources = _split(entries, extremes)
+    for field, source in _expected_by_picasso(table.head, fields).items():
+        fields[field], sources[field] = np.zeros(0, np.int32), sources[source]
+        for entry in entries:  # a `group` from before ours gives way
+            if entry.get("field") == field:
+                del entry["field"]
+    info = _info(table.head, fields, path)
+    dtype = np.dtype([(name, values.dtype.newbyteorder("<")) for name, values in fields.items()])
     side = path.with_suffix(".yaml")
     sides = [side] if _may_replace(side, path) else []
     with atomic_paths(*sides, path) as drafts:
         if sides:
             drafts[0].write_text(yaml.safe_dump(info), encoding="ascii")
         with new_hdf5(drafts[-1]) as file:
-            checksum = _write_records(file, fields)
+            records = file.create_dataset("locs", (len(table),), dtype)
+            exact = {
+                index: file.create_dataset(f"psfit/columns/{index}", (len(table),), values.dtype)
+                for index, values in enumerate(extremes)
+                if "field" not in entries[index]
+            }
+            start, checksum, unseen = 0, 0, Counter[tuple[str, str]]()
+            for numbers in encoded:
+                for index, column in exact.items():
+                    column[start : start + len(numbers[0])] = numbers[index]
+                part = {field: numbers[index] for field, index in sources.items()}
+                for name, field in _FIELDS.items():
+                    if field in part:
+                        part[field] = _for_picasso(name, part[field], unseen)
+                checksum = _write_records(records, start, part, checksum)
+                start += len(numbers[0])
             file["metadata"] = json.dumps([info])
-            file["psfit/description"] = stored.describe(locs, entries, locs_crc32=checksum)
-            for index, values in exact.items():
-                file[f"psfit/columns/{index}"] = values
+            file["psfit/description"] = stored.describe(table.head, entries, locs_crc32=checksum)
+        for (name, words), count in (+unseen).items():
+            warn(words.format(name=name, file=repr(path.name), count=count))
 
 
 @contextmanager
@@ -79,44 +111,36 @@ def new_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def _split(
-    locs: pd.DataFrame, path: Path
-) -> tuple[dict[str, NDArray[Any]], list[stored.Entry], dict[int, NDArray[Any]]]:
-    """Picasso's fields; each column's description; the columns that the fields do not restore."""
+    entries: list[stored.Entry], extremes: list[NDArray[Any]]
+) -> tuple[dict[str, NDArray[Any]], dict[str, int]]:
+    """The extremes of Picasso's fields, and the column that each is made from.
+
+    An entry gets the name of its ``field``, if that restores the column.
+    """
     fields = {
-        field: np.zeros(len(locs), np.uint32 if field == "frame" else np.float32)
+        field: np.zeros(0, np.uint32 if field == "frame" else np.float32)
         for field in _FIELDS.values()
         if field not in _OPTIONAL
     }
-    entries, exact = [], {}
-    for index, name in enumerate(locs.columns):
-        entry, values = stored.encode(name, locs[name])
-        values = stored.narrowed(values)
-        field = _FIELDS.get(name, str(name))
+    sources = {}
+    for index, (entry, values) in enumerate(zip(entries, extremes, strict=True)):
+        name = str(entry["name"])
+        field = _FIELDS.get(name, name)
         if name in _FIELDS:
-            fields[field] = _for_picasso(name, values, path)
-        elif (
-            "values" not in entry
-            and _has_room(fields, field)
-            and not _rejected(field, values).any()
-        ):
+            fields[field] = _for_picasso(name, values, Counter())
+        elif "values" in entry or not _has_room(fields, field) or _rejected(field, values).any():
+            continue
+        else:
             fields[field] = values
-        else:
-            field = ""
-        if field and (name == "frame" or fields[field] is values):
+        sources[field] = index
+        is_moved = name in ("x", "y") and (values < 0).any()
+        if name == "frame" or (fields[field] is values and not is_moved):
             entry["field"] = field
-        else:
-            exact[index] = values
-        entries.append(entry)
-    return fields, entries, exact
+    return fields, sources
 
 
-def _expected_by_picasso(
-    locs: pd.DataFrame,
-    fields: dict[str, NDArray[Any]],
-    entries: list[stored.Entry],
-    exact: dict[int, NDArray[Any]],
-) -> dict[str, NDArray[Any]]:
-    """Copies of our columns under Picasso's names. A `group` from before ours moves to `exact`."""
+def _expected_by_picasso(locs: pd.DataFrame, fields: dict[str, NDArray[Any]]) -> dict[str, str]:
+    """Picasso's names for some of our columns, and the field that each is a copy of."""
     steps = [
         "cluster" if step.get("step") == "find_clusters" else "region"
         for step in locs.attrs.get("history", [])
@@ -126,14 +150,8 @@ def _expected_by_picasso(
     sources = {"group": (*steps[::-1], *older)}
     sources |= {} if "len" in fields else {"len": ("span_frames", "n_frames")}
     sources |= {} if "n" in fields else {"n": ("n_frames",)}
-    copies = {}
-    for field, names in sources.items():
-        if name := next((name for name in names if name in fields), None):
-            copies[field] = fields[name].astype(np.int32)
-    for index, entry in enumerate(entries):
-        if entry.get("field") in copies:
-            exact[index] = fields[entry.pop("field")]
-    return copies
+    found = {field: [name for name in names if name in fields] for field, names in sources.items()}
+    return {field: names[0] for field, names in found.items() if names}
 
 
 def _has_room(fields: dict[str, NDArray[Any]], field: str) -> bool:
@@ -149,7 +167,7 @@ def _rejected(field: str, values: NDArray[Any]) -> NDArray[np.bool_]:
     return wrong | (values < 0) if field in _NEVER_NEGATIVE else wrong
 
 
-def _for_picasso(name: str, values: NDArray[Any], path: Path) -> NDArray[Any]:
+def _for_picasso(name: str, values: NDArray[Any], unseen: Counter[tuple[str, str]]) -> NDArray[Any]:
     """One of Picasso's own fields: `values` itself, if Picasso takes it as it is."""
     field = _FIELDS[name]
     with np.errstate(over="ignore"):
@@ -158,16 +176,9 @@ def _for_picasso(name: str, values: NDArray[Any], path: Path) -> NDArray[Any]:
     if field in ("x", "y") and (values < 0).any():
         # Picasso's frame begins at the first pixel's centre, and ours at its edge.
         zeroed |= (values < 0) & (values >= -0.5)
-        if outside := np.sum(values < -0.5):
-            warn(
-                f"Picasso will skip the rows of {path.name!r} that lie outside the frame, where "
-                f"{name} is below -0.5 ({outside:,} in all); napari-psfit reads them back."
-            )
+        unseen[name, _OUTSIDE] += int(np.sum(values < -0.5))
     if zeroed.any():
-        warn(
-            f"Picasso skips rows where {name} is negative or missing, so in {path.name!r} it sees "
-            f"0 there ({zeroed.sum():,} in all); napari-psfit reads the true values back."
-        )
+        unseen[name, _ZEROED] += int(zeroed.sum())
         zero = _JUST_INSIDE if field in ("x", "y") else 0
         values = np.where(zeroed, values.dtype.type(zero), values)
     return values
@@ -217,16 +228,13 @@ def _may_replace(side: Path, path: Path) -> bool:
     return False
 
 
-def _write_records(file: Any, fields: dict[str, NDArray[Any]]) -> int:
-    """Write ``/locs`` and return its checksum."""
+def _write_records(records: Any, first: int, fields: dict[str, NDArray[Any]], checksum: int) -> int:
+    """Write a part of ``/locs`` from the row `first` on, and return the checksum so far."""
     rows = len(fields["x"])
-    dtype = np.dtype([(name, values.dtype.newbyteorder("<")) for name, values in fields.items()])
-    records = file.create_dataset("locs", (rows,), dtype)
-    checksum = 0
     for start in range(0, rows, BLOCK_ROWS):
-        block = np.empty(min(BLOCK_ROWS, rows - start), dtype)
+        block = np.zeros(min(BLOCK_ROWS, rows - start), records.dtype)
         for name, values in fields.items():
             block[name] = values[start : start + BLOCK_ROWS]
-        records[start : start + BLOCK_ROWS] = block
+        records[first + start : first + start + len(block)] = block
         checksum = zlib.crc32(block.view(np.uint8).data, checksum)
     return checksum

@@ -1,10 +1,10 @@
-"""What our CSV and HDF5 files share: any column as numbers, and a description that restores it."""
+"""What our files share: any column as numbers, and a description that restores it."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from napari_psfit.base.errors import PsfitError, warn
 from napari_psfit.base.table import pixel_size_of, require_columns
+from napari_psfit.io.long_table import LongTable, is_plain
 from napari_psfit.io.tables.layouts import GENERIC
 from napari_psfit.io.tables.limits import MAX_METADATA_BYTES, check_column_count
 
@@ -25,6 +26,39 @@ DAMAGE = (ValueError, KeyError, IndexError, TypeError, OverflowError, RuntimeErr
 
 Entry = dict[str, Any]
 """One column in a description: its ``name``, its ``dtype`` and, for text, its ``values``."""
+
+
+class Encoded:
+    """A table as `entries`, and in parts as a list of the numbers of each column.
+
+    Text is encoded at once for all rows, and only plain numbers are read in parts.
+    """
+
+    def __init__(self, table: LongTable) -> None:
+        self._table, head = table, table.head
+        others = [name for name in head if not is_plain(head[name].dtype)]
+        whole = table.whole(others, "Writing text") if others else head
+        encoded = {name: encode(name, (whole if name in others else head)[name]) for name in head}
+        self.entries = [entry for entry, _ in encoded.values()]
+        self.empty = [values[:0] for _, values in encoded.values()]
+        self._whole = {name: encoded[name][1] for name in others}
+
+    def __iter__(self) -> Iterator[list[NDArray[Any]]]:
+        for part in self._table.parts():
+            rows = slice(part.index[0], part.index[-1] + 1)
+            yield [
+                self._whole[name][rows] if name in self._whole else part[name].to_numpy()
+                for name in part
+            ]
+
+    def extremes(self) -> list[NDArray[Any]]:
+        """A few values of each column, which show its range, any NaN and any need of float64."""
+        found = [[values] for values in self.empty]
+        for numbers in self:
+            for kept, values in zip(found, numbers, strict=True):
+                places = [values.argmin(), values.argmax(), _needs_double(values).argmax()]
+                kept.append(values[places])
+        return [np.concatenate(kept) for kept in found]
 
 
 def check_table(locs: pd.DataFrame) -> None:
@@ -75,11 +109,8 @@ def encode(name: Any, column: pd.Series[Any]) -> tuple[Entry, NDArray[Any]]:
 
 def narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """`values` as float32 if that loses nothing, as with the results of a fit."""
-    if values.dtype != np.float64:
-        return values
-    with np.errstate(over="ignore", invalid="ignore"):
-        single = values.astype(np.float32)
-    return single if (single == values).all() else values
+    is_enough = values.dtype == np.float64 and not _needs_double(values).any()
+    return values.astype(np.float32) if is_enough else values
 
 
 def decode(entry: Entry, numbers: NDArray[Any]) -> Any:
@@ -136,6 +167,16 @@ def restore(
     if pixel_size_nm is not None:
         locs.attrs["pixel_size_nm"] = pixel_size_nm
     return locs
+
+
+def only(document: dict[str, Any], names: list[Any]) -> dict[str, Any]:
+    """The description of a part that has only these columns."""
+    return {"attrs": {}, "columns": [one for one in document["columns"] if one["name"] in names]}
+
+
+def _needs_double(values: NDArray[Any]) -> NDArray[np.bool_]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(values.astype(np.float32) != values)
 
 
 def _are_frames(values: NDArray[Any]) -> bool:

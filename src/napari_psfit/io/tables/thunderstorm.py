@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from napari_psfit.base.errors import PsfitError, check_number, warn, worded
 from napari_psfit.base.table import ASSUMED_PIXEL_SIZE_NM, LENGTHS, pixel_size_of
 from napari_psfit.io.atomic import atomic_paths, check_writable
+from napari_psfit.io.long_table import PART_ROWS, LongTable
 from napari_psfit.io.tables import stored
 from napari_psfit.io.tables.foreign import check_unit, positive_number
 from napari_psfit.io.tables.limits import read_metadata
@@ -64,9 +65,9 @@ def check_output(path: Path) -> None:
         )
 
 
-def write(locs: pd.DataFrame, path: Path) -> None:
-    """Write the CSV and its side file."""
-    size = pixel_size_of(locs)
+def write(table: LongTable, path: Path) -> None:
+    """Write the CSV and its side file. A first pass finds how many digits each column needs."""
+    size = pixel_size_of(table.head)
     if size is None:
         size = ASSUMED_PIXEL_SIZE_NM
         warn(
@@ -77,15 +78,20 @@ def write(locs: pd.DataFrame, path: Path) -> None:
                 f"{size:g}",
             )
         )
-    entries, columns = _columns(locs, size)
+    encoded = stored.Encoded(table)
+    for entry, values in zip(encoded.entries, encoded.extremes(), strict=True):
+        if entry["name"] not in ("x", "y", "frame"):  # a shift would cost these their last digits
+            values = stored.narrowed(values)
+        entry |= {"float32": True} if values.dtype == np.float32 else {}
+    _give_labels(encoded.entries)
     with atomic_paths(side_path(path), path) as (side, draft):
         checksum = 0
         with draft.open("wb") as file:
-            for block in _blocks(columns):
+            for block in _blocks(encoded, size):
                 checksum = zlib.crc32(block, checksum)
                 file.write(block)
         csv = {"bytes": draft.stat().st_size, "crc32": checksum, "nm_per_pixel": size}
-        side.write_text(stored.describe(locs, entries, csv=csv), encoding="ascii")
+        side.write_text(stored.describe(table.head, encoded.entries, csv=csv), encoding="ascii")
 
 
 def description(path: Path) -> dict[str, Any] | None:
@@ -107,7 +113,7 @@ def read_own(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.Da
     if document := description(path):
         check_unit(path, "nm", unit)
         with suppress(*stored.DAMAGE):
-            return _restore(document, path, pixel_size_nm)
+            return _restore(document, _read_csv(document, path), pixel_size_nm)
     elif document := _side_document(path):
         size = positive_number(document["attrs"].get("pixel_size_nm"))
         if size and pixel_size_nm is None:
@@ -117,6 +123,25 @@ def read_own(path: Path, pixel_size_nm: float | None, unit: str | None) -> pd.Da
             f"{side_path(path).name!r} is ignored, as it or {path.name!r} has changed since they "
             f"were written together{advice}."
         )
+    return None
+
+
+def long_table(path: Path, pixel_size_nm: float | None, unit: str | None) -> LongTable | None:
+    """As `read_own`, in parts."""
+    if (document := description(path)) is None:
+        return None
+    check_unit(path, "nm", unit)
+
+    def parts(names: list[Any]) -> Iterator[pd.DataFrame]:
+        some = document | {"columns": stored.only(document, [*names, "x", "y"])["columns"]}
+        with _read_csv(some, path, chunksize=PART_ROWS) as chunks:
+            yield from (_restore(some, chunk, pixel_size_nm) for chunk in chunks)
+
+    with path.open("rb") as file:
+        rows = sum(block.count(b"\n") for block in iter(lambda: file.read(2**20), b"")) - 1
+    with suppress(*stored.DAMAGE):
+        first = _restore(document, _read_csv(document, path, nrows=1), pixel_size_nm)
+        return LongTable(first.iloc[:0], rows, parts)
     return None
 
 
@@ -135,18 +160,22 @@ def _scale_and_shift(name: Any, size: float) -> tuple[float, float]:
     return size if name in LENGTHS else 1, shifts.get(name, 0)
 
 
+def _give_labels(entries: list[stored.Entry]) -> None:
+    names = [entry["name"] for entry in entries]
+    taken = [label for name, label in _LABELS.items() if name == label or name in names]
+    for entry in entries:
+        label = _LABELS.get(entry["name"]) if "values" not in entry else None
+        entry["label"] = label or _safe_label(entry, taken)
+        taken.append(entry["label"])
+
+
 def _columns(
-    locs: pd.DataFrame, size: float
-) -> tuple[list[stored.Entry], dict[str, tuple[NDArray[Any], str]]]:
-    """The description of each column of `locs`; and by label, the CSV's numbers and format."""
-    entries = []
+    entries: list[stored.Entry], numbers: list[NDArray[Any]], size: float, first: int
+) -> dict[str, tuple[NDArray[Any], str]]:
+    """By label, the CSV's numbers and format, for a part that begins at the row `first`."""
     columns: dict[str, tuple[NDArray[Any], str]] = {}
-    reserved = [label for name, label in _LABELS.items() if name == label or name in locs.columns]
-    for name in locs.columns:
-        entry, values = stored.encode(name, locs[name])
-        if name not in ("x", "y", "frame"):  # a shift would cost these their last digits
-            values = stored.narrowed(values)
-        entry |= {"float32": True} if values.dtype == np.float32 else {}
+    for entry, values in zip(entries, numbers, strict=True):
+        name, values = entry["name"], values.astype(np.float32) if "float32" in entry else values
         # These many digits bring back every float32, and every decimal that a float64 came from.
         style = "%d" if values.dtype.kind != "f" else "%.9g" if values.itemsize <= 4 else "%.15g"
         scale, shift = _scale_and_shift(name, size)
@@ -155,20 +184,15 @@ def _columns(
         elif name in LENGTHS:
             values = (values.astype(np.float64) + shift) * scale
             style = "%.15g" if style == "%d" else style
-        label = _LABELS.get(name) if "values" not in entry else None
-        label = label or _safe_label(entry, [*columns, *reserved])
-        entries.append(entry | {"label": label})
-        columns[label] = values, style
+        columns[entry["label"]] = values, style
+    columns.setdefault("id", (first + np.arange(1, len(numbers[0]) + 1), "%d"))
     for label, values in _derived({label: values for label, (values, _) in columns.items()}):
-        columns.setdefault(label, (values, "%d" if label == "id" else "%.7g"))
-    return entries, {
-        label: columns[label] for label in _LABELS.values() if label in columns
-    } | columns
+        columns.setdefault(label, (values, "%.7g"))
+    return {label: columns[label] for label in _LABELS.values() if label in columns} | columns
 
 
 def _derived(columns: dict[str, NDArray[Any]]) -> Iterator[tuple[str, NDArray[Any]]]:
     """The columns that ThunderSTORM's renderer and filters look for."""
-    yield "id", np.arange(1, len(columns["x [nm]"]) + 1)
     if "sigma1 [nm]" in columns and "sigma2 [nm]" in columns:
         yield "sigma [nm]", np.sqrt(np.abs(columns["sigma1 [nm]"] * columns["sigma2 [nm]"]))
     if "uncertainty_x [nm]" in columns and "uncertainty_y [nm]" in columns:
@@ -190,29 +214,38 @@ def _safe_label(entry: stored.Entry, taken: list[str]) -> str:
     return label
 
 
-def _blocks(columns: dict[str, tuple[NDArray[Any], str]]) -> Iterator[bytes]:
-    yield (",".join(f'"{label}"' for label in columns) + "\n").encode()
-    line = ",".join(style for _, style in columns.values()) + "\n"
-    for start in range(0, len(columns["id"][0]), _BLOCK_ROWS):
-        cells = (values[start : start + _BLOCK_ROWS].tolist() for values, _ in columns.values())
-        text = "".join(map(line.__mod__, zip(*cells, strict=True)))
-        if "n" in text:  # in Java's spelling
-            text = text.replace("inf", "Infinity").replace("nan", "NaN")
-        yield text.encode()
+def _blocks(encoded: stored.Encoded, size: float) -> Iterator[bytes]:
+    labels, done = _columns(encoded.entries, encoded.empty, size, 0), 0
+    yield (",".join(f'"{label}"' for label in labels) + "\n").encode()
+    for numbers in encoded:
+        columns = _columns(encoded.entries, numbers, size, done).values()
+        line = ",".join(style for _, style in columns) + "\n"
+        for start in range(0, len(numbers[0]), _BLOCK_ROWS):
+            cells = (values[start : start + _BLOCK_ROWS].tolist() for values, _ in columns)
+            text = "".join(map(line.__mod__, zip(*cells, strict=True)))
+            if "n" in text:  # in Java's spelling
+                text = text.replace("inf", "Infinity").replace("nan", "NaN")
+            yield text.encode()
+        done += len(numbers[0])
 
 
-def _restore(document: dict[str, Any], path: Path, pixel_size_nm: float | None) -> pd.DataFrame:
+def _read_csv(document: dict[str, Any], path: Path, **options: Any) -> Any:
+    entries = document["columns"]
+    labels = [entry["label"] for entry in entries]
+    floats = [entry["label"] for entry in entries if str(entry["dtype"]).startswith("float")]
+    return pd.read_csv(path, usecols=labels, dtype=dict.fromkeys(floats, "float64"), **options)
+
+
+def _restore(
+    document: dict[str, Any], table: pd.DataFrame, pixel_size_nm: float | None
+) -> pd.DataFrame:
     size = check_number(
         "The side file's nm_per_pixel", document["csv"]["nm_per_pixel"], 0, above=True
     )
     if pixel_size_nm is not None and document["attrs"].get("pixel_size_nm") is not None:
         size = pixel_size_nm  # the file's nanometres were true, and stay so
-    entries = document["columns"]
-    labels = [entry["label"] for entry in entries]
-    floats = [entry["label"] for entry in entries if str(entry["dtype"]).startswith("float")]
-    table = pd.read_csv(path, usecols=labels, dtype=dict.fromkeys(floats, "float64"))
     columns = []
-    for entry in entries:
+    for entry in document["columns"]:
         values = table.pop(entry["label"]).to_numpy(None if len(table) else np.int64)
         scale, shift = _scale_and_shift(entry["name"], size)
         if entry["name"] in LENGTHS:

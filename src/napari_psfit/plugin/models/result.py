@@ -24,6 +24,7 @@ from napari_psfit.analysis.filtering import Limits, checked_limits
 from napari_psfit.analysis.operation import plain
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.base.table import IN_PIXELS, record_step
+from napari_psfit.io.paging import paged_out
 from napari_psfit.pipeline.steps import SPLIT, Step, describe_step
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.edits import Edit
@@ -119,6 +120,11 @@ class Version:
         if not table.index.equals(pd.RangeIndex(len(table))):
             code.append(_RENUMBER)
         is_known = self.code and lines is not None  # or it would work on whatever is called locs
+        earlier = self.chain[::-1]
+        for one, base in zip(earlier, paged_out(table, [v.base for v in earlier]), strict=True):
+            if base is not one.base:  # the same rows, now on the disk
+                vars(one).update(base=base)
+                vars(one).pop("table", None)
         return replace(
             self,
             base=table.reset_index(drop=True),
