@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from depth_scenes import molecules, rms, z_errors
 from matching import coverage
 
@@ -227,3 +228,22 @@ def test_real_peakselector_tables_are_reproduced(shared_data, name, offsets, mod
     turn = np.exp(1j * table.sort_values("Frame Number")["turn"].to_numpy())
     trend = np.convolve(turn, np.ones(21), "same")
     assert np.median(abs(np.angle(turn / trend))) * 291.23 / (2 * np.pi) < 1
+
+
+def test_a_table_is_the_recipe_for_another_cells_three_movies(ipalm, movies, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ipalm.save("ipalm.yaml")
+    files = {cell: [f"{cell}_cam{k}.tif" for k in (1, 2, 3)] for cell in "ab"}
+    for k, movie in enumerate(movies):
+        tifffile.imwrite(files["a"][k], movie[:20])
+        tifffile.imwrite(files["b"][k], movie[20:40])
+    cameras = [replace(SAMPLE_CAMERA, read_noise=noise) for noise in (1.1, 1.2, 1.3)]
+    done = {
+        cell: psfit.merge(psfit.localize_ipalm(own, "ipalm.yaml", camera=cameras))
+        for cell, own in files.items()
+    }
+    psfit.write_localizations(done["a"], "a.hdf5")
+    summary = psfit.run_recipe("a.hdf5", ["b_cam2.tif"], output="out", calibration="ipalm.yaml")
+    (final,) = tmp_path.glob("out/*/final.hdf5")
+    pd.testing.assert_frame_equal(psfit.read_localizations(final), done["b"])
+    assert list(summary["localizations"]) == [len(done["b"])]

@@ -81,6 +81,8 @@ class ChannelJob(Job):
                 self.channels, strict=True,
             )
         ]  # fmt: skip
+        for channel, camera in zip(locs.attrs["channels"], self._cameras, strict=True):
+            channel["given_camera"] = describe_camera(camera)  # for a recipe
         return locs
 
     def _calibrate(self) -> None:

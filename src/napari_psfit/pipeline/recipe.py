@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from napari_psfit.analysis.operation import DRAWN, plain
@@ -34,6 +35,7 @@ from napari_psfit.settings import IN_MEMORY, Settings
 FORMAT, VERSION = "psfit-recipe", 1
 
 BY_HAND = {"edit": "the points edited by hand", "move": "the move by hand"}
+WORD = re.compile(r"[^\W_]+")  # of a file's name
 _NO_STEPS = ("read", "ipalm", "pixel_size")  # entries of a history that say how a table began
 _KEYS = ("localize", "index", "calibration", "channels", "pixel_size_nm", "steps", "left_out")
 
@@ -161,13 +163,30 @@ def run_of(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
         calibration=attrs.get("calibration"),
         pixel_size_nm=typed[-1].get("pixel_size_nm") if typed else None,
     )
+    values = [attrs.get("settings") or {}]
     if "channels" in attrs:
         index = {axis: place for axis, place in recipe.index.items() if axis != "channel"}
-        recipe = replace(recipe, index=index, needs_calibration=True)
+        words = words_that_differ([one.get("source") for one in attrs["channels"]])
+        recipe = replace(recipe, index=index, channels=words, needs_calibration=True)
+        cameras = [one["given_camera"] for one in attrs["channels"] if "given_camera" in one]
+        cameras = cameras if any(one != cameras[0] for one in cameras) else cameras[:1]
+        values = [values[0] | {"camera": one} for one in cameras] or values
     try:
-        return replace(recipe, settings=(settings_from(attrs.get("settings") or {}, folder),))
+        return replace(recipe, settings=tuple(settings_from(one, folder) for one in values))
     except PsfitError as error:
         return replace(recipe, why_no_movies=str(error).rstrip("."))
+
+
+def words_that_differ(files: Sequence[Any]) -> tuple[str, ...]:
+    """The one word by which each channel's file differs from the others, if there is just one."""
+    if len(files) < 2 or not all(files):
+        return ()
+    words = [WORD.findall("/".join(PureWindowsPath(str(one)).parts[-2:])) for one in files]
+    differing = {own for own in zip(*words, strict=False) if len(set(own)) > 1}
+    if len({len(own) for own in words}) > 1 or len(differing) != 1:
+        return ()
+    (found,) = differing
+    return found if len(set(found)) == len(files) else ()
 
 
 def step_values(step: Step, folder: Path) -> dict[str, Any]:

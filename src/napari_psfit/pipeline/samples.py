@@ -16,7 +16,7 @@ from napari_psfit.io.atomic import as_path
 from napari_psfit.io.movies import Movie, first_file, is_movie, open_stack
 from napari_psfit.io.tables import EXTENSIONS, is_table
 from napari_psfit.pipeline.outputs import check_finished, fingerprint
-from napari_psfit.pipeline.recipe import Recipe
+from napari_psfit.pipeline.recipe import WORD, Recipe
 from napari_psfit.pipeline.table_files import content_of, digest
 from napari_psfit.progress import taking_notes
 from napari_psfit.settings import Settings
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 
 Files = tuple[Path, ...]
 Chunks = Callable[["Job", str], Iterable["Chunk"]]
-
-_WORD = re.compile(r"[^\W_]+")
 
 
 def samples_of(inputs: Any, channels: Sequence[str]) -> list[Files]:
@@ -41,16 +39,6 @@ def samples_of(inputs: Any, channels: Sequence[str]) -> list[Files]:
     if not samples or not all(samples):
         raise PsfitError("There is no input: give movies or tables.")
     return list(dict.fromkeys(samples))
-
-
-def words_that_differ(names: Sequence[str]) -> tuple[str, ...]:
-    """The one word by which each channel's file differs from the others, if there is just one."""
-    words = [_WORD.findall(name) for name in names]
-    differing = {own for own in zip(*words, strict=False) if len(set(own)) > 1}
-    if len({len(own) for own in words}) > 1 or len(differing) != 1:
-        return ()
-    (found,) = differing
-    return found if len(set(found)) == len(names) else ()
 
 
 def holds_table(path: Path) -> bool:
@@ -146,7 +134,7 @@ def _with_partners(path: Path, channels: Sequence[str]) -> list[Path]:
     """The word may stand in the file's name, in its folder's, or in both."""
     tail = f"{path.parent.name}/{path.name}"
     for text in (path.name, tail):
-        if own := [word for word in _WORD.findall(text) if word in channels]:
+        if own := [word for word in WORD.findall(text) if word in channels]:
             word = re.compile(rf"(?<![^\W_]){re.escape(own[-1])}(?![^\W_])")
             found = []
             for other in channels:

@@ -7,8 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.pipeline.recipe import BY_HAND, Recipe, for_any_cell, run_of, steps_in, with_steps
-from napari_psfit.pipeline.samples import words_that_differ
+from napari_psfit.pipeline.recipe import (
+    BY_HAND,
+    Recipe,
+    for_any_cell,
+    run_of,
+    steps_in,
+    with_steps,
+    words_that_differ,
+)
 from napari_psfit.pipeline.steps import SPLIT, Step, refers_to
 from napari_psfit.plugin.models.result import PIXEL_SIZE, Action, Result, Version
 from napari_psfit.settings import Settings
@@ -104,8 +111,4 @@ def _run_of(roots: Mapping[Version, str], settings: Settings) -> Recipe:
     else:
         index = {axis: place for axis, place in runs[0].index.items() if axis != "channel"}
         recipe = replace(runs[0], index=index, settings=tuple(one.settings[0] for one in runs))
-    if len(sources) < 2 or not all(sources):
-        return recipe
-    return replace(
-        recipe, channels=words_that_differ(["/".join(Path(str(s)).parts[-2:]) for s in sources])
-    )
+    return replace(recipe, channels=words_that_differ(sources))
