@@ -18,7 +18,6 @@ from pictures import save_figure, save_image
 
 # isort: split
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-from napari._qt.dialogs.qt_notification import NapariQtNotification
 from plugin_helpers import Driver
 from qtpy.QtWidgets import QApplication, QDialog
 
@@ -69,8 +68,6 @@ class Guide(Driver):
 
     def shoot(self, name, tab):
         self.widget.tabs.setCurrentWidget(tab)
-        for toast in self.viewer.window._qt_window.findChildren(NapariQtNotification):
-            toast.close()  # napari warns of the scale bar in 3D
         self.settle()
         save_image(self.viewer.screenshot(canvas_only=False, flash=False), name)
 
@@ -133,8 +130,8 @@ def in_layer(layer, pixels):
 def deep():
     user = Guide("astigmatism")
     (beads, movie), page = user.layers, user.widget.refine
-    user.fill(page.psf_form, stack=beads, z_step_nm="10")
-    user.click(page.calibrate_psf, Path("psf.h5"))
+    user.fill(page.beads["PSF"], layer0=beads, z_step_nm="10")
+    user.click(page.calibrate["PSF"], Path("psf.h5"))
     user.keep_plot("psf")
     user.fill(user.page.source, movie=movie)
     user.run()
@@ -147,8 +144,8 @@ def deep():
 def colours():
     user = Guide("two_colours")
     page = user.widget.refine
-    user.fill(page.beads_form, beads0=user.layers[0])
-    user.click(page.calibrate_channels, Path("channels.yaml"))
+    user.fill(page.beads["Channels"], layer0=user.layers[0])
+    user.click(page.calibrate["Channels"], Path("channels.yaml"))
     user.page.channels.form.set_values({"calibration": "channels.yaml"})  # without its folder
     user.click(user.page.channels.run)
     user.fill(page.operations["drift"].form, curve=user.session.channels()[0])
@@ -162,8 +159,8 @@ def colours():
 def dyes():
     user = Guide("two_dyes")
     page = user.widget.refine
-    user.fill(page.beads_form, beads0=user.layers[0])
-    user.click(page.calibrate_channels, Path("channels.yaml"))
+    user.fill(page.beads["Channels"], layer0=user.layers[0])
+    user.click(page.calibrate["Channels"], Path("channels.yaml"))
     user.fill(user.page.channels.form, together=True)
     for button in (user.page.channels.run, page.operations["merge"].run, page.dyes):
         user.click(button)

@@ -7,6 +7,18 @@ contributions:
     - id: napari-psfit.widget
       title: Localize molecules
       python_name: napari_psfit.plugin.widget:PsfitWidget
+    - id: napari-psfit.view
+      title: View localizations
+      python_name: napari_psfit.plugin.menus:view
+    - id: napari-psfit.filters
+      title: Filter localizations
+      python_name: napari_psfit.plugin.menus:filters
+    - id: napari-psfit.refine
+      title: Correct drift and align localizations
+      python_name: napari_psfit.plugin.menus:refine
+    - id: napari-psfit.measure
+      title: Measure localizations
+      python_name: napari_psfit.plugin.menus:measure
     - id: napari-psfit.read_movie
       title: Open a movie
       python_name: napari_psfit.plugin.readers:get_movie_reader
@@ -44,10 +56,14 @@ contributions:
     - command: napari-psfit.widget
       display_name: Localize
   menus:
-    napari/layers/measure:
-      - command: napari-psfit.widget
     napari/layers/visualize:
-      - command: napari-psfit.widget
+      - command: napari-psfit.view
+    napari/layers/filter:
+      - command: napari-psfit.filters
+    napari/layers/register:
+      - command: napari-psfit.refine
+    napari/layers/measure:
+      - command: napari-psfit.measure
   readers:
     - command: napari-psfit.read_movie
       accepts_directories: true

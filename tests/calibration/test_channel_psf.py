@@ -125,7 +125,7 @@ def test_cameras_with_one_focus_cannot_tell_above_from_below(tmp_path, monkeypat
         tifffile.imwrite(f"{k}.tif", stack + 50 * k)
     words = f"calibrate psf 0.tif 1.tif --z-step-nm {STEP} --offset 100 --offset 150 -o psf.h5"
     assert "same above and below" in CliRunner().invoke(main, f"{words} --cameras 2").output
-    assert "not those of 3" in CliRunner().invoke(main, f"{words} --cameras 3").output
+    assert "not those of 3" in CliRunner().invoke(main, f"{words} --cameras 3 --overwrite").output
 
 
 @pytest.mark.parametrize(

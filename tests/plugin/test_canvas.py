@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import tifffile
+from napari._app_model import get_app_model
+from napari._qt.dialogs.qt_notification import NapariQtNotification
 from PIL import Image
-from plugin_helpers import assert_in_view, assert_to_scale, random_table, small_movie
+from plugin_helpers import assert_in_view, assert_to_scale, random_table, settled, small_movie
 from qtpy.QtCore import QPoint, Qt
 
 import napari_psfit as psfit
@@ -171,3 +173,39 @@ def test_keys_on_the_canvas_step_and_drop_and_closing_the_dock_keeps_the_work(
     window.window.remove_dock_widget(user.widget)
     user.until(lambda: user.session.is_closed)
     assert (tmp_path / "config/unsaved.psfit").is_file()
+
+
+def test_3d_is_framed_beside_a_movie_with_channels(user, viewer, tmp_path):
+    viewer.add_image(np.zeros((2, 30, 40, 60), np.uint8))
+    scatter = user.open(random_table(z=True), tmp_path / "a.hdf5")
+    viewer.reset_view()
+    assert viewer.scene.camera.center == pytest.approx((0, 1950, 2950), abs=60)
+    assert 0.8 < 5900 * viewer.scene.camera.zoom / viewer.canvas.size[1] < 1
+    assert scatter.layer.ndim == 3
+
+
+def test_a_table_takes_no_scale_from_a_movie_that_cannot_be_its_own(user, viewer):
+    small = viewer.add_image(np.zeros((3, 20, 20)), scale=(1, 160, 160), units=("px", "nm", "nm"))
+    user.page.preview.setChecked(False)
+    locs = random_table()
+    locs.attrs = {}
+    layer = psfit.show(locs, viewer)
+    user.wait()
+    assert (layer.scale[-1], small.visible) == (100, False)
+    assert viewer.canvas.overlays["psfit_guess"].visible
+
+
+def test_the_layers_menu_opens_one_widget_at_its_tab(window):
+    for entry, title in ("measure", "Measure"), ("view", "View"):
+        get_app_model().commands.execute_command(f"napari-psfit.{entry}").result()
+        (widget,) = window.window.dock_widgets.values()
+        assert widget.tabs.tabText(widget.tabs.currentIndex()) == title
+
+
+def test_no_warning_covers_the_scale_bar_in_3d(window, qtbot):
+    window.canvas.overlays.scale_bar.visible = True
+    window.add_image(np.zeros((20, 40, 60)), scale=(1, 100, 100), units=("pixel", "nm", "nm"))
+    settled(qtbot, psfit.show(random_table(z=True), window))
+    toasts = window.window._qt_window.findChildren(NapariQtNotification)
+    assert window.dims.ndisplay == 3
+    assert not any(toast.isVisible() for toast in toasts)

@@ -118,7 +118,7 @@ def test_cap_draws_what_is_in_view_and_says_so(qtbot, viewer):
     locs = random_table(5000)
     layer = psfit.show(locs, viewer)
     scatter_of(layer).picture.visible = False
-    scatter_of(layer).restyle(cap=500)
+    scatter_of(layer).looks.restyle(cap=500)
     settled(qtbot, layer)
     assert 490 < len(layer.data) <= 500
     assert "of 5,000" in viewer.canvas.overlays.text.text
@@ -139,7 +139,7 @@ def test_a_hidden_table_rests_and_leaves_the_note_of_another_alone(qtbot, viewer
     hidden.visible = False
     for layer in (shown, hidden):
         scatter_of(layer).picture.visible = False
-        scatter_of(layer).restyle(cap=500)
+        scatter_of(layer).looks.restyle(cap=500)
         settled(qtbot, layer)
     assert "of 5,000" in viewer.canvas.overlays.text.text
     before = hidden.data.copy()
@@ -160,7 +160,7 @@ def test_edits_under_a_cap_and_a_filter_reach_the_file_and_the_script(qtbot, vie
     scatter = scatter_of(layer)
     version = replace(scatter.result.version, code=("locs = original.copy()",))
     scatter.set_result(replace(scatter.result, version=version, filters={"photons": (500, np.inf)}))
-    scatter.restyle(cap=100)
+    scatter.looks.restyle(cap=100)
     settled(qtbot, layer)
 
     deleted, moved = layer.features.photons[[3, 10]]
@@ -227,7 +227,7 @@ def test_show_needs_no_qt():
 def test_deleting_or_moving_a_region_takes_its_undrawn_rows_along(qtbot, viewer, z):
     locs = random_table(30_000, z=z, dtype=float)
     layer = psfit.show(locs, viewer)
-    scatter_of(layer).restyle(cap=3000)
+    scatter_of(layer).looks.restyle(cap=3000)
     settled(qtbot, layer)
     layer.data[layer.data[:, -1] > 45, -2] += 100
     layer.remove(np.flatnonzero(layer.data[:, -1] < 20).tolist())

@@ -1,7 +1,8 @@
 """Counting and tracking, through their forms."""
 
+import numpy as np
 import pandas as pd
-from blinking_tables import moving_table, origami_table
+from blinking_tables import blinking_at, in_a_cell, moving_table, origami_table
 from napari.layers import Tracks
 from plugin_helpers import assert_same_table
 
@@ -33,3 +34,13 @@ def test_origami_are_counted_and_averaged(user, tmp_path):
     assert "region 3: " in user.message
     user.click(panels["average"].run)
     pd.testing.assert_frame_equal(user.table(), psfit.average(locs))
+
+
+def test_colours_that_are_shown_together_are_colocalized(user, viewer):
+    rng = np.random.default_rng(0)
+    places = in_a_cell(600, rng)
+    green, red = blinking_at(places, rng), blinking_at(places + np.array([30, 0]), rng)
+    psfit.show(green, viewer, name="green")
+    psfit.show(red, viewer, name="red")
+    user.click(user.widget.measure.operations["colocalize"].run)
+    assert user.message == f"green: {psfit.colocalize(green, red)}. Compared with red."

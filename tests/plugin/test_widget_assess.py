@@ -14,14 +14,14 @@ def test_the_button_gives_the_scripts_report(user, viewer, tmp_path, monkeypatch
     user.page.assess.start.click()
     user.wait()
     report = psfit.assess(movie, **user.session.draft.settings().keywords())
-    assert user.page.assess.verdict.text() == str(report)
+    assert user.page.assess.note.text() == str(report)
 
     monkeypatch.setattr(dialogs, "ask_save", lambda *_: tmp_path / "report.csv")
     user.page.assess.findChild(dialogs.PlotWindow).save.click()
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "report.csv"), report.table)
 
     user.fill(user.page.camera, offset="90")
-    assert user.page.assess.verdict.text() == ""
+    assert user.page.assess.note.text() == ""
 
 
 def test_a_movie_that_is_too_short_is_refused(user, viewer):

@@ -59,8 +59,8 @@ def test_every_channel_is_run_aligned_coloured_and_freed_of_one_drift(user, view
     beads = add(viewer, np.concatenate(beads_of(COLOURS)), "beads", ("channel",))
     movies, truth = record_views(COLOURS, (160, *FIELD), per_um2=0.3, drift=(1, -1, 0))
     add(viewer, np.stack(movies, axis=1), "cell", ("frame", "channel"))
-    user.fill(page.beads_form, beads0=beads)
-    user.click(page.calibrate_channels, tmp_path / "channels.yaml")
+    user.fill(page.beads["Channels"], layer0=beads)
+    user.click(page.calibrate["Channels"], tmp_path / "channels.yaml")
     user.click(panel.run)
 
     red, green = user.session.scatters()
@@ -111,7 +111,7 @@ def test_cancel_stops_the_channels_that_wait(user, viewer, monkeypatch):
     movies = record_views(COLOURS, (8, *FIELD)).movies
     second, _ = (add(viewer, movie, name) for movie, name in zip(movies, "ba", strict=True))
     assert user.page.channels.run.isHidden()
-    user.fill(user.page.channels.form, movie1=second)
+    user.fill(user.page.channels.form, layer1=second)
     monkeypatch.setattr(Job, "chunks", stalled)
     user.page.channels.run.click()
     user.until(lambda: "left" in user.page.status.text())
@@ -169,14 +169,14 @@ def test_biplane_from_beads_to_3d(user, viewer, tmp_path):
     movies, truth = record_views(BIPLANE, (10, *FIELD), per_um2=0.08, depth_nm=400, photons=6000)
     beads = [add(viewer, stack, f"beads {k}") for k, stack in enumerate(stacks)]
     far, _ = (add(viewer, movies[k], f"camera {k}") for k in (1, 0))
-    user.fill(page.biplane_form, beads0=beads[0], z_step_nm="100")
-    user.click(page.calibrate_biplane)
+    user.fill(page.beads["Biplane"], layer0=beads[0], z_step_nm="100")
+    user.click(page.calibrate["Biplane"])
     assert "channel 1's bead stack" in user.message
-    user.fill(page.biplane_form, beads1=beads[1])
-    user.click(page.calibrate_biplane, tmp_path / "biplane.h5")
+    user.fill(page.beads["Biplane"], layer1=beads[1])
+    user.click(page.calibrate["Biplane"], tmp_path / "biplane.h5")
     user.click(panel.run)
     assert "2 channels" in user.page.status.text()
-    user.fill(panel.form, movie1=far)
+    user.fill(panel.form, layer1=far)
     user.click(panel.run)
     found, true = match(locs := user.table(), truth)
     miss = locs["z_nm"].to_numpy()[found] - truth["z_nm"].to_numpy()[true]

@@ -13,7 +13,7 @@ def make_maps(user, tmp_path, monkeypatch):
         tifffile.imwrite(tmp_path / "dark.tif", dark)
         monkeypatch.setattr(dialogs, "ask_open", lambda *_: tmp_path / "dark.tif")
         monkeypatch.setattr(dialogs, "ask_save", lambda parent, title, start, kinds: start)
-        user.page.dark.make.click()
+        user.page.dark.start.click()
         user.wait()
 
     user.page.preview.setChecked(False)
@@ -32,7 +32,7 @@ def test_the_maps_are_saved_and_become_the_movies_camera(user, make_maps, movie,
     assert (camera.offset, camera.read_noise) == (str(tmp_path / "dark_offset.tif"), None)
     np.testing.assert_allclose(tifffile.imread(camera.offset), dark.mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(tifffile.imread(camera.variance), dark.var(0, ddof=1), rtol=1e-5)
-    assert "uncertain by 10%" in user.page.dark.doubts.text()
+    assert "uncertain by 10%" in user.page.dark.note.text()
 
 
 def test_a_map_that_the_dialog_did_not_name_is_kept_unless_confirmed(make_maps, movie, tmp_path):

@@ -191,11 +191,11 @@ def test_astigmatism_from_beads_to_3d(user, viewer, tmp_path):
     beads, _ = add_movies(viewer, simulate_3d.astigmatic_beads(), frames)
     page, path = user.widget.refine, tmp_path / "it's.yaml"
     user.run()
-    user.fill(page.astigmatism_form, stack=beads)
-    user.click(page.calibrate_astigmatism, path)
-    assert "stage step is blank" in user.message
-    user.fill(page.astigmatism_form, z_step_nm="10")
-    user.click(page.calibrate_astigmatism, path)
+    user.fill(page.beads["Astigmatism"], layer0=beads)
+    user.click(page.calibrate["Astigmatism"], path)
+    assert "“Stage step (nm)” is blank" in user.message
+    user.fill(page.beads["Astigmatism"], z_step_nm="10")
+    user.click(page.calibrate["Astigmatism"], path)
     assert plots(user) == ["Astigmatism calibration"]
 
     for action in (lambda: user.click(page.add_z, path), user.run):
@@ -211,10 +211,10 @@ def test_ipalm_from_beads_to_3d(user, viewer, tmp_path):
     user.page.preview.setChecked(False)
     layers, page = add_movies(viewer, *simulate_3d.ipalm_beads(), *frames), user.widget.refine
     user.click(page.localize_ipalm)
-    assert "three cameras" in user.message
-    user.fill(page.scan_form, z_step_nm="10", **{f"scan{n + 1}": layers[n] for n in range(3)})
-    user.click(page.calibrate_ipalm, tmp_path / "ipalm.yaml")
-    user.fill(page.ipalm_form, **{f"movie{n + 1}": layers[3 + n] for n in range(3)})
+    assert "“Movie, camera 1” needs a layer" in user.message
+    user.fill(page.beads["iPALM"], z_step_nm="10", **{f"layer{n + 1}": layers[n] for n in range(3)})
+    user.click(page.calibrate["iPALM"], tmp_path / "ipalm.yaml")
+    user.fill(page.ipalm, **{f"layer{n + 1}": layers[3 + n] for n in range(3)})
     user.fill(user.page.fit, max_emitters=2, box="9")
     user.click(page.localize_ipalm)
     assert z_error(user.table(), truth) < 10
@@ -275,10 +275,10 @@ def test_two_colours_from_beads_to_one_frame_of_reference(user, viewer, tmp_path
     ]
     user.page.preview.setChecked(False)
     layers = add_movies(viewer, *images)
-    user.click(page.calibrate_channels)
-    assert "starting with channel 0" in user.message
-    user.fill(page.beads_form, beads0=layers[0], beads1=layers[1])
-    user.click(page.calibrate_channels, tmp_path / "channels.yaml")
+    user.click(page.calibrate["Channels"])
+    assert "“Beads, channel 0” needs a layer" in user.message
+    user.fill(page.beads["Channels"], layer0=layers[0], layer1=layers[1])
+    user.click(page.calibrate["Channels"], tmp_path / "channels.yaml")
 
     true = random_table(shape=(1, 66, 96), dtype=float).query("x > 2")
     seen = true.copy()
@@ -307,8 +307,8 @@ def test_a_round_is_aligned_to_another_and_its_script_makes_both(user, tmp_path)
 def test_a_measured_psf_is_calibrated_and_set_for_the_next_run(user, viewer, tmp_path):
     user.page.preview.setChecked(False)
     (beads,), page = add_movies(viewer, simulate_3d.astigmatic_beads()), user.widget.refine
-    user.fill(page.psf_form, stack=beads, z_step_nm="10")
-    user.click(page.calibrate_psf, tmp_path / "psf.h5")
+    user.fill(page.beads["PSF"], layer0=beads, z_step_nm="10")
+    user.click(page.calibrate["PSF"], tmp_path / "psf.h5")
     assert plots(user) == ["PSF calibration"], user.message
     saved = psfit.read_calibration(user.session.draft.settings().z_calibration)
     assert str(saved) == str(psfit.calibrate_psf(beads, z_step_nm=10))

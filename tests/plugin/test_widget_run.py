@@ -16,12 +16,13 @@ from scipy.spatial import KDTree
 
 import napari_psfit as psfit
 from napari_psfit.base.errors import Keyword, worded
+from napari_psfit.calibration.options import OPTIONS
 from napari_psfit.io.settings_file import load_settings, save_settings
 from napari_psfit.pipeline import job as job_module
 from napari_psfit.pipeline.job import Job
 from napari_psfit.plugin.layers.scatter import scatter_of
 from napari_psfit.plugin.models import memory
-from napari_psfit.plugin.models.wording import STEP_LABELS, in_labels
+from napari_psfit.plugin.models.wording import in_labels
 from napari_psfit.plugin.views.form import Form
 from napari_psfit.settings import Classic, Settings
 
@@ -399,7 +400,7 @@ def test_messages_name_the_fields_labels_and_leave_paths_alone(user):
     labels = {
         field.label for form in user.widget.findChildren(Form) for field in form.fields.values()
     }
-    assert set(STEP_LABELS.values()) <= labels
+    assert {option.label for option in OPTIONS.values()} <= labels
     named = Keyword("emccd", True), Keyword("method", "hybrid"), Keyword("max_gap")
     error = psfit.PsfitError(worded("{}: use {}, {} or {}.", "region 1.tif", *named))
     assert str(error) == "region 1.tif: use emccd=True, method='hybrid' or max_gap."

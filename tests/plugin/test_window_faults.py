@@ -29,7 +29,7 @@ def sliders(window):
 
 def test_a_table_with_z_alone_leaves_3d_with_no_slider(window, window_user, tmp_path):
     user = window_user
-    for leave in (lambda s: s.set_3d(False), lambda _: setattr(window.dims, "ndisplay", 2)):
+    for leave in (lambda s: s.depth.turn(False), lambda _: setattr(window.dims, "ndisplay", 2)):
         scatter = user.open(random_table(600, z=True), tmp_path / "z.hdf5")
         assert window.dims.ndisplay == 3
         leave(scatter)
@@ -187,7 +187,7 @@ def test_a_random_walk_raises_nothing(window, window_user, tmp_path, seed, caplo
         "rename": on_layer(lambda layer: setattr(layer, "name", pick(["a", "b"]))),
         "hide": on_layer(lambda layer: setattr(layer, "visible", not layer.visible)),
         "napari's 3D": lambda: setattr(window.dims, "ndisplay", 5 - window.dims.ndisplay),
-        "our 3D": on_table(lambda scatter: scatter.set_3d(scatter.layer.ndim == 2)),
+        "our 3D": on_table(lambda scatter: scatter.depth.turn(scatter.layer.ndim == 2)),
         "edit": on_table(lambda scatter: scatter.layer.remove([0][: len(scatter.layer.data)])),
         "merge": widget.refine.operations["merge"].run.click,
         "undo": widget.footer.undo.click,
@@ -215,6 +215,6 @@ def test_a_random_walk_raises_nothing(window, window_user, tmp_path, seed, caplo
     assert not [record for record in caplog.records if record.exc_info]
     for scatter in filter(None, map(scatter_of, window.layers)):
         assert scatter.layer.ndim == (window.dims.ndisplay if scatter.has_z else 2)
-        scatter.restyle(one_frame=False)
+        scatter.looks.restyle(one_frame=False)
         user.wait()
         assert len(saved(scatter.layer)) == len(scatter.layer.data)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ from napari_psfit.analysis.neighbours import (
     pair_counts,
     tree_of,
 )
-from napari_psfit.analysis.operation import Option, another_table, operation, plain
+from napari_psfit.analysis.operation import Option, Options, another_table, operation, plain
 from napari_psfit.analysis.plots import TABLE_OR_PLOT, new_figure, save_report
 from napari_psfit.base.errors import PsfitError, check_number, worded
 from napari_psfit.base.table import record_step, require_columns
@@ -120,19 +121,27 @@ class Colocalization:
         save_report(self, self.table, path)
 
 
+def _shared(options: Options, tables: Sequence[pd.DataFrame]) -> list[Options | None]:
+    """Each channel is compared with the one that is named, or else with the last."""
+    other = options.get("second") or {"channel": len(tables) - 1}
+    each = {**options, "second": other}
+    return [None if other == {"channel": k} else each for k in range(len(tables))]
+
+
 @operation(
     "Colocalize",
     {
         "second": Option(
             "With",
-            "The other colour, aligned. Without it, the table's own neighbours are measured.",
-            "itself",
+            "The other colour, aligned. A table that is alone has its own neighbours measured.",
+            "the last channel",
             takes_table=another_table,
         ),
         "max_distance_nm": Option("Farthest partner (nm)", "Curves go to twice this distance."),
     },
     ending="_neighbours",
     saves=TABLE_OR_PLOT,
+    share=_shared,
 )
 def colocalize(
     first: pd.DataFrame, second: pd.DataFrame | None = None, *, max_distance_nm: float = 100.0

@@ -68,7 +68,7 @@ class Profile:
     def __repr__(self) -> str:
         words = f"{len(self.rows):,} localizations"
         if self.misfit > _POOR_FIT:
-            words += f", which Gaussian peaks do not fit ({self.misfit:.0%} off), so distrust these"
+            words += f" (Gaussians do not fit them: {self.misfit:.0%} off, so distrust the peaks)"
         if not 0 < len(self.peaks_nm) <= _LISTED_PEAKS:
             return f"{words}, {len(self.peaks_nm) or 'no'} peaks"
         errors = np.hypot(self.peaks_err_nm[:-1], self.peaks_err_nm[1:])

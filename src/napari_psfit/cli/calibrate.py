@@ -3,49 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import napari_psfit as psfit
+from napari_psfit.analysis.operation import Option
+from napari_psfit.analysis.plots import PLOT_SUFFIXES, save_figure
 from napari_psfit.base.errors import PsfitError
+from napari_psfit.calibration.options import FRINGES, OPTICS, OPTIONS, SWEEP, options_named
 from napari_psfit.cli import options
-from napari_psfit.cli.options import cameras_flags, given, take_cameras
+from napari_psfit.cli.operations import flag_of_option
+from napari_psfit.cli.options import cameras_flags, given, index_flag, take_cameras
 from napari_psfit.cli.table_options import PATH, check_export
 
-if TYPE_CHECKING:
-    from napari_psfit.calibration.stored import Calibration
-
 _HEADED = (".raw", ".hdf5")  # Picasso's files, which have a .yaml of the same name
+_H5, _YAML = (".h5", ".hdf5"), (".yaml", ".yml")
 
-_step_flag = click.option(
-    "--z-step-nm", required=True, type=float, help="The stage's step between planes."
-)
-_shift_flag = click.option(
-    "--focal-shift", type=float, help="z in the sample over the stage's.  [default: 1]"
-)
-
-
-def _split_flag(words: str) -> Callable[[options.F], options.F]:
-    return click.option("--split", type=click.Choice(["left-right", "top-bottom"]), help=words)
-
-
-def _output_flags(suffix: str) -> Callable[[options.F], options.F]:
-    return options.flags(
-        click.option("-o", "--output", required=True, type=PATH, help=f"The {suffix} to write."),
-        click.option(
-            "--plot", type=PATH, help="Also write a plot to judge it by: .png, .pdf or .svg."
-        ),
-        click.option("--overwrite", is_flag=True, help="Replace outputs that are there."),
-    )
-
-
-_gaussian_flags = options.flags(
-    _output_flags(".yaml"),
-    _step_flag,
-    click.option("--box", type=int, help="Side of the fitted square.  [default: from the beads]"),
-    options.index_flag,
-    options.device_flag,
+_box_flag = click.option(
+    "--box", type=int, help="Side of the fitted square.  [default: from the beads]"
 )
 
 
@@ -54,196 +33,145 @@ def command() -> None:
     """Calibrate from beads."""
 
 
-@command.command(no_args_is_help=True)
-@click.argument("stacks", type=PATH, nargs=-1, required=True, metavar="STACK...")
-@_output_flags(".h5")
-@_step_flag
-@_shift_flag
+def _files(name: str, metavar: str) -> Any:
+    return click.argument(name, type=PATH, nargs=-1, required=True, metavar=metavar)
+
+
+def _subcommand(
+    suffixes: Sequence[str], declared: Sequence[Option], *more: Any
+) -> Callable[[Callable[..., Any]], click.Command]:
+    """Makes a command of a function that returns a calibration. `more` are click's decorators."""
+
+    def make(calibrate: Callable[..., Any]) -> click.Command:
+        @wraps(calibrate)
+        def run(output: Path, plot: Path | None, overwrite: bool, **values: Any) -> None:
+            each = (v if isinstance(v, tuple) else (v,) for v in values.values())
+            _check_not_input(
+                output, [one for some in each for one in some if isinstance(one, Path)]
+            )
+            check_export(output, suffixes, "A calibration", overwrite, tables=())
+            if plot is not None:
+                check_export(plot, PLOT_SUFFIXES, "A plot", overwrite, tables=())
+            calibration = calibrate(**given(values))
+            calibration.save(output)
+            if plot is not None:
+                save_figure(calibration.plot(), plot)
+            click.echo(f"{calibration}. Wrote {output}")
+
+        plot = "Also write a plot to judge it by: .png, .pdf or .svg."
+        decorate: Any = options.flags(
+            click.option(
+                "-o", "--output", required=True, type=PATH, help=f"The {suffixes[0]} to write."
+            ),
+            click.option("--plot", type=PATH, help=plot),
+            click.option("--overwrite", is_flag=True, help="Replace outputs that are there."),
+            *(flag_of_option(one, required=one.is_required) for one in declared),
+            *more,
+        )
+        made: click.Command = command.command(no_args_is_help=True)(decorate(run))
+        return made
+
+    return make
+
+
+@_subcommand(_H5, [*SWEEP, OPTIONS["split"]], _files("stacks", "STACK..."), index_flag)
 @click.option(
     "--cameras",
     type=click.IntRange(1, 4),
     default=1,
     help="For biplane: the stacks are those of so many cameras in turn.",
 )
-@_split_flag("If the halves of the frames are two cameras.")
-@options.index_flag
 @cameras_flags
-def psf(
-    stacks: tuple[Path, ...],
-    output: Path,
-    plot: Path | None,
-    overwrite: bool,
-    cameras: int,
-    **flags: Any,
-) -> None:
+def psf(stacks: tuple[Path, ...], cameras: int, **flags: Any) -> Any:
     """Measure a PSF of any shape, for `psfit localize --z-calibration`.
 
     Several stacks are fields of view of one camera. With --cameras or --split it measures each
     camera's PSF and the map between them, for `psfit localize-channels`.
     """
-    from napari_psfit.calibration.measured.calibrate import calibrate_psf
-    from napari_psfit.calibration.psf import PsfCalibration
-
     if len(stacks) % cameras:
         raise PsfitError(
             f"{len(stacks)} stacks are not those of {cameras} cameras: give each camera's stack "
             "of the first field of view, then each one's of the next."
         )
     camera = take_cameras(flags, cameras if cameras > 1 else None)
-    _check_outputs(PsfCalibration, stacks, output, plot, overwrite)
     first, *more = (
         zip(*(stacks[k::cameras] for k in range(cameras)), strict=True) if cameras > 1 else stacks
     )
-    found = calibrate_psf(first, more_fields=more, camera=camera, **given(flags))
-    _write(found, output, plot)
+    return psfit.calibrate_psf(first, more_fields=more, camera=camera, **flags)
 
 
-@command.command(no_args_is_help=True)
-@click.argument("psf", type=PATH)
-@click.argument("movies", type=PATH, nargs=-1, required=True, metavar="MOVIE...")
-@_output_flags(".h5")
-@click.option(
-    "--numerical-aperture", type=float, help="The objective's.  [default: from the movie]"
+@_subcommand(
+    _H5,
+    [
+        *OPTICS[:-1],
+        replace(OPTICS[-1], repeats=True, help="Of the emission: once, or once for each camera."),
+        OPTIONS["depth_nm"],
+    ],
+    click.argument("psf", type=PATH),
+    _files("movies", "MOVIE..."),
+    index_flag,
+    cameras_flags,
 )
-@click.option(
-    "--wavelength-nm",
-    type=float,
-    multiple=True,
-    help="Of the emission: once, or once for each camera.  [default: from the movie]",
-)
-@click.option("--immersion-index", type=float, help="[default: from the movie, or 1.518]")
-@click.option("--sample-index", type=float, help="[default: 1.335]")
-@click.option("--depth-nm", type=float, help="Of the focus above the glass, if roughly known.")
-@options.index_flag
-@cameras_flags
 def adapt(
-    psf: Path,
-    movies: tuple[Path, ...],
-    output: Path,
-    plot: Path | None,
-    overwrite: bool,
-    wavelength_nm: tuple[float, ...],
-    **flags: Any,
-) -> None:
+    psf: Path, movies: tuple[Path, ...], wavelength_nm: tuple[float, ...], **flags: Any
+) -> Any:
     """Adapt a PSF from beads to the molecules of a movie, for a true z inside the sample.
 
     With the PSFs of several cameras, give the movies as for `psfit localize-channels`.
     """
-    from napari_psfit.calibration.psf import PsfCalibration
-    from napari_psfit.pipeline.adapt import adapt_psf
-
     camera = take_cameras(flags, len(movies) if len(movies) > 1 else None)
-    _check_outputs(PsfCalibration, [psf, *movies], output, plot, overwrite)
-    flags["wavelength_nm"] = (
-        wavelength_nm if len(wavelength_nm) > 1 else next(iter(wavelength_nm), None)
-    )
-    sources = movies if len(movies) > 1 else movies[0]
-    _write(adapt_psf(psf, sources, camera=camera, **given(flags)), output, plot)
+    light = _one_or_all(wavelength_nm) if wavelength_nm else None
+    return psfit.adapt_psf(psf, _one_or_all(movies), camera=camera, wavelength_nm=light, **flags)
 
 
-@command.command(no_args_is_help=True)
-@click.argument("psf", type=PATH)
-@click.option(
-    "--corner",
-    required=True,
-    type=int,
-    nargs=2,
-    metavar="Y X",
-    help="Of the movies' first pixel, in the frames that the PSF was learnt from.",
-)
-@_output_flags(".h5")
-def crop(
-    psf: Path, corner: tuple[int, int], output: Path, plot: Path | None, overwrite: bool
-) -> None:
+@_subcommand(_H5, [OPTIONS["corner"]], click.argument("psf", type=PATH))
+def crop(psf: Path, corner: tuple[int, int]) -> Any:
     """Place cropped movies in a PSF that varies over the field, if their metadata does not."""
     from napari_psfit.calibration.psf import PsfCalibration
     from napari_psfit.calibration.read import as_calibration
 
-    _check_outputs(PsfCalibration, [psf], output, plot, overwrite)
-    _write(as_calibration(psf, PsfCalibration).cropped_at(*corner), output, plot)
+    return as_calibration(psf, PsfCalibration).cropped_at(*corner)
 
 
-@command.command(no_args_is_help=True)
-@click.argument("stack", type=PATH)
-@_gaussian_flags
-@_shift_flag
+@_subcommand(_YAML, SWEEP, click.argument("stack", type=PATH), _box_flag, index_flag)
+@options.device_flag
 @options.camera_flags
-def astigmatism(
-    stack: Path, output: Path, plot: Path | None, overwrite: bool, **flags: Any
-) -> None:
+def astigmatism(stack: Path, **flags: Any) -> Any:
     """Calibrate a cylindrical lens, for `psfit localize --z-calibration`."""
-    from napari_psfit.calibration.astigmatism import AstigmaticCalibration
-    from napari_psfit.calibration.bead_widths import calibrate_astigmatism
-
     camera = options.take_camera(flags)
-    _check_outputs(AstigmaticCalibration, [stack], output, plot, overwrite)
-    _write(calibrate_astigmatism(stack, camera=camera, **given(flags)), output, plot)
+    return psfit.calibrate_astigmatism(stack, camera=camera, **flags)
 
 
-@command.command(no_args_is_help=True)
-@click.argument("scans", type=PATH, nargs=-1, required=True, metavar="SCAN1 SCAN2 SCAN3")
-@_gaussian_flags
-@click.option("--wavelength-nm", type=float, help="Of the emission.  [default: 680]")
-@click.option("--period-nm", type=float, help="Of the fringes.  [default: wavelength / 2.3348]")
-@cameras_flags
-def ipalm(
-    scans: tuple[Path, ...], output: Path, plot: Path | None, overwrite: bool, **flags: Any
-) -> None:
-    """Calibrate three interferometric cameras, for `psfit ipalm`."""
-    from napari_psfit.calibration.ipalm import calibrate_ipalm
-    from napari_psfit.calibration.ipalm_calibration import IpalmCalibration
-
-    camera, sources = take_cameras(flags, 3), scans if len(scans) > 1 else scans[0]
-    _check_outputs(IpalmCalibration, scans, output, plot, overwrite)
-    _write(calibrate_ipalm(sources, camera=camera, **given(flags)), output, plot)
-
-
-@command.command(no_args_is_help=True)
-@click.argument("beads", type=PATH, nargs=-1, required=True, metavar="BEADS...")
-@_output_flags(".yaml")
-@_split_flag("How one camera is divided.  [default: whichever pairs the beads]")
-@options.index_flag
+@_subcommand(_YAML, FRINGES, _files("scans", "SCAN1 SCAN2 SCAN3"), _box_flag, index_flag)
 @options.device_flag
 @cameras_flags
-def channels(
-    beads: tuple[Path, ...], output: Path, plot: Path | None, overwrite: bool, **flags: Any
-) -> None:
+def ipalm(scans: tuple[Path, ...], **flags: Any) -> Any:
+    """Calibrate three interferometric cameras, for `psfit ipalm`."""
+    camera = take_cameras(flags, 3)
+    return psfit.calibrate_ipalm(_one_or_all(scans), camera=camera, **flags)
+
+
+@_subcommand(
+    _YAML, options_named(split="whichever pairs the beads"), _files("beads", "BEADS..."), index_flag
+)
+@options.device_flag
+@cameras_flags
+def channels(beads: tuple[Path, ...], **flags: Any) -> Any:
     """Register colours or cameras, for `psfit align` and `psfit localize-channels`.
 
     Give an image, a movie or a table of the same beads for each channel, or one that holds all.
     """
-    from napari_psfit.calibration.channel_calibration import ChannelCalibration
-    from napari_psfit.calibration.channels.calibrate import calibrate_channels
-
     camera = take_cameras(flags, len(beads) if len(beads) > 1 else None)
-    _check_outputs(ChannelCalibration, beads, output, plot, overwrite)
-    _write(calibrate_channels(beads, camera=camera, **given(flags)), output, plot)
+    return psfit.calibrate_channels(beads, camera=camera, **flags)
 
 
-def _check_outputs(
-    kind: type[Calibration],
-    inputs: Sequence[Path],
-    output: Path,
-    plot: Path | None,
-    overwrite: bool,
-) -> None:
-    """Refuse, before the work, outputs that cannot be written or would cost an input."""
-    from napari_psfit.analysis.plots import PLOT_SUFFIXES
+def _one_or_all(values: tuple[Any, ...]) -> Any:
+    return values if len(values) > 1 else values[0]
 
+
+def _check_not_input(output: Path, inputs: Sequence[Path]) -> None:
     for source in (path.resolve() for path in inputs):
         if output.resolve() == source:
             raise PsfitError(f"{str(output)!r} holds the beads or their PSF: choose another name.")
         if output.resolve() == source.with_suffix(".yaml") and source.suffix.lower() in _HEADED:
             raise PsfitError(f"{str(output)!r} is the beads' own header: choose another name.")
-    check_export(output, kind.suffixes, "A calibration", overwrite, tables=())
-    if plot is not None:
-        check_export(plot, PLOT_SUFFIXES, "A plot", overwrite, tables=())
-
-
-def _write(calibration: Calibration, output: Path, plot: Path | None) -> None:
-    from napari_psfit.analysis.plots import save_figure
-
-    calibration.save(output)
-    if plot is not None:
-        save_figure(calibration.plot(), plot)
-    click.echo(f"{calibration}. Wrote {output}")

@@ -57,7 +57,7 @@ def command_of(name: str) -> click.Command:
 
     decorate: Any = flags(
         _table_flags(declared.saves, gives_table=not declared.is_report({})),
-        *map(_flag_of, declared.options.values()),
+        *map(flag_of_option, declared.options.values()),
         *[_MIN_NEIGHBOURS] * (name == "clusters"),
         *map(_flag_of_extra, extras),
     )
@@ -83,7 +83,7 @@ def _table_flags(saves: Sequence[str], *, gives_table: bool) -> Any:
     )
 
 
-def _flag_of(option: Option) -> Any:
+def flag_of_option(option: Option, **more: Any) -> Any:
     name, words = option.name.replace("_", "-"), option.help
     reading: dict[str, Any] = {"multiple": option.repeats, "metavar": option.metavar}
     if option.kind is bool:
@@ -97,7 +97,7 @@ def _flag_of(option: Option) -> Any:
         reading |= {"type": option.kind, "nargs": option.count}
     if not (option.is_required or option.default is False or option.takes_table):
         words += f"  [default: {option.blank if option.default is None else option.default}]"
-    return click.option(f"--{name}", option.name, help=words, **reading)
+    return click.option(f"--{name}", option.name, help=words, **reading, **more)
 
 
 def _flag_of_extra(extra: Extra) -> Any:

@@ -124,7 +124,9 @@ def apply(step: Step, sample: Mapping[str, pd.DataFrame], **reading: Any) -> lis
             tables[number] = made
             if (meant := meaning(step, options)) is not None:
                 made.attrs["history"][-1]["options"] = meant
-        calls.append(Call(number, name, options, made, declared.words(made, source)))
+        others = [names[v["channel"]] for v in options.values() if refers_to(v) == "channel"]
+        partners = "".join(f" Compared with {other}." for other in others if step.is_report)
+        calls.append(Call(number, name, options, made, declared.words(made, source) + partners))
     calls.sort(key=lambda call: call.number or 0)
     if declared.compare is not None and len(calls) > 1:
         made = declared.compare({call.channel: call.made for call in calls})

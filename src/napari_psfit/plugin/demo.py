@@ -7,13 +7,14 @@ from typing import Any
 import napari
 
 from napari_psfit.plugin.background import post
+from napari_psfit.plugin.menus import dock_widget
 
 
 def open_demo(viewer: Any) -> Any:
     """Load the sample into `viewer` and start the widget on it. Returns the widget."""
     viewer.open_sample("napari-psfit", "blinking")
     viewer.canvas.overlays.scale_bar.visible = True
-    _, widget = viewer.window.add_plugin_dock_widget("napari-psfit", "Localize")
+    widget = dock_widget(viewer)
     post(viewer.reset_view)  # once the dock has taken its room
     widget.localize.reset.click()  # the demo neither uses nor replaces the remembered settings
     widget.runner.start(remember=False)

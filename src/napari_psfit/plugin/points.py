@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 from napari.components import ViewerModel
 from napari.layers import Image, Points, Shapes
+from napari.utils.notifications import notification_manager
 from numpy.typing import NDArray
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.base.table import require_columns
 from napari_psfit.plugin.background import has_event_loop
 from napari_psfit.plugin.layers.adding import add_scatter
+from napari_psfit.plugin.layers.depth import close_false_alarm
 from napari_psfit.plugin.layers.follow import claim_canvas
 from napari_psfit.plugin.layers.paint import DRAWN, layer_keywords
 from napari_psfit.plugin.layers.placement import find_image, in_pixels, place_table
@@ -74,7 +76,7 @@ def show(
     image = next((layer for layer in viewer.layers if layer == image), image)  # not a proxy of it
     watch(viewer)
     scatter = add_scatter(viewer, drawn, style, image, name)
-    scatter.add_picture()
+    scatter.looks.add_picture()
     return scatter.layer
 
 
@@ -107,6 +109,7 @@ def watch(viewer: Any) -> None:
         _watched.add(viewer)
         viewer.layers.events.inserted.connect(partial(_adopt_new, viewer), position="last")
         viewer.layers.events.removing.connect(lambda _: claim_canvas(viewer), position="last")
+        notification_manager.notification_ready.connect(close_false_alarm)
         for layer in list(viewer.layers):
             _adopt(viewer, layer)
 
@@ -128,9 +131,9 @@ def _adopt(viewer: Any, layer: Any) -> None:
         image = find_image(result.version.base, viewer)
         scatter = Scatter(viewer, layer, image, default_style(result))
         if layer.ndim == 3:
-            scatter.set_3d(True)
+            scatter.depth.turn(True)
         if has_event_loop():  # or its layer would be inserted within this insertion
-            scatter.add_picture()
+            scatter.looks.add_picture()
     elif isinstance(layer, Shapes):
         layer.psfit_in_pixels = partial(_shapes_in_pixels, ref(viewer), ref(layer))
 

@@ -15,10 +15,9 @@ from napari_psfit.plugin.controllers.angles import AnglesController
 from napari_psfit.plugin.controllers.assess import AssessController
 from napari_psfit.plugin.controllers.backdrop import BackdropController
 from napari_psfit.plugin.controllers.batch import BatchController
+from napari_psfit.plugin.controllers.beads import BeadsController
 from napari_psfit.plugin.controllers.canvas import CanvasController
-from napari_psfit.plugin.controllers.channels import ChannelController
 from napari_psfit.plugin.controllers.dark import DarkController
-from napari_psfit.plugin.controllers.depth import DepthController
 from napari_psfit.plugin.controllers.devices import DeviceController
 from napari_psfit.plugin.controllers.display import DisplayController
 from napari_psfit.plugin.controllers.dyes import DyesController
@@ -87,9 +86,8 @@ class PsfitWidget(QWidget):
             RegionsController(session, self.measure),
             FilterController(session, self.filters),
             OperationsController(session, self.refine),
-            DepthController(session, self.refine, self._start_runs),
-            AdaptController(session, self.refine.adapt, channels),
-            ChannelController(session, self.refine, channels),
+            BeadsController(session, self.refine, channels, self._start_runs),
+            AdaptController(session, self.refine, channels),
             DyesController(session, self.refine),
             TablesController(session, self.footer),
             PixelSizeController(session, self.footer.pixel, self.localize.camera),

@@ -18,8 +18,8 @@ from napari_psfit.analysis.region import AREAS
 from napari_psfit.analysis.render import default_region
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.atomic import check_writable
-from napari_psfit.plugin.controllers.refine import figure_of, open_window
 from napari_psfit.plugin.controllers.session import Session
+from napari_psfit.plugin.controllers.windows import figure_of, open_window
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.layers.shapes import shapes_on
 from napari_psfit.plugin.models.draft import parse_number

@@ -11,15 +11,15 @@ from napari_psfit.io.formats import MOVIE_READERS, suffixes_of
 from napari_psfit.io.movies import Movie, axes_to_pick, open_stack
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.views import dialogs
-from napari_psfit.plugin.views.dark import DarkPanel
+from napari_psfit.plugin.views.form import Task
 
 _MOVIES = f"Movies ({' '.join(f'*{suffix}' for suffix in suffixes_of(MOVIE_READERS))})"
 
 
 class DarkController:
-    def __init__(self, session: Session, panel: DarkPanel) -> None:
+    def __init__(self, session: Session, panel: Task) -> None:
         self._session, self._panel = session, panel
-        panel.make.clicked.connect(session.guarded(self._make))
+        session.on_click(panel.start, self._make)
 
     def _make(self) -> None:
         session, source = self._session, self._session.source()
@@ -45,7 +45,7 @@ class DarkController:
             if session.movie is source.layer:  # or they would go to another movie's camera
                 filled = {field: str(path) for field, path in paths.items()}
                 session.draft.update({**filled, "read_noise": ""})
-            self._panel.doubts.say(" ".join(dark.doubts), is_error=True)
+            self._panel.note.say(" ".join(dark.doubts), is_error=True)
             session.say(f"{dark}. Saved {paths['offset']} and {paths['variance']}.")
 
         paths = map_paths(name)

@@ -23,7 +23,7 @@ class DeviceController:
         self._asked: object = None
         self._commands: tuple[Command, ...] = ()
         self._is_installed = False
-        page.install.clicked.connect(session.guarded(self._install))
+        session.on_click(page.install, self._install)
         session.draft.changed.connect(self._on_settings)
         session.table_changed.connect(self._refresh)  # a card may have dropped out during a run
         self._on_settings()

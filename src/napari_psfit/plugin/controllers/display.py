@@ -47,7 +47,7 @@ class DisplayController:
             blur = parse_number(name, value)
             blur = None if blur is None else check_number(name, blur, 0)
             for table in self._session.channels():
-                table.restyle(blur_nm=blur)
+                table.looks.restyle(blur_nm=blur)
         elif name == "gamma":
             for table in self._session.channels():
                 if table.picture is not None and table.picture.layer is not None:
@@ -55,14 +55,14 @@ class DisplayController:
         elif name == "together":
             self._show_together(scatter, value)
         elif name == "in_3d":
-            scatter.set_3d(value)
+            scatter.depth.turn(value)
         elif name in ("slice_nm", "slice_at"):
             self._slice()
         elif name == "frame":
-            scatter.frame = value
+            scatter.seat.frame = value
             scatter.redraw()
         else:
-            scatter.restyle(**{name: value})
+            scatter.looks.restyle(**{name: value})
 
     def _show_together(self, chosen: Scatter, is_on: bool) -> None:
         """Each table in a colour of its own, which the colours of z would hide."""
@@ -74,8 +74,10 @@ class DisplayController:
                 colour_by = (
                     None if is_on and table.style.colour_by == "z" else table.style.colour_by
                 )
-                table.restyle(channel=next(spare) if is_on else None, colour_by=colour_by)
-            self._session.reveal(table) if is_on or table is chosen else table.set_visible(False)
+                table.looks.restyle(channel=next(spare) if is_on else None, colour_by=colour_by)
+            self._session.reveal(table) if is_on or table is chosen else table.looks.set_visible(
+                False
+            )
 
     def _slice(self) -> None:
         """A slice is the filter on z, so that what is measured and saved is what is seen."""
@@ -118,7 +120,7 @@ class DisplayController:
         else:
             form.show_row("slice_at", False)
         form.show_row(
-            "frame", scatter is not None and scatter.style.one_frame and not scatter.has_slider
+            "frame", scatter is not None and scatter.style.one_frame and not scatter.seat.has_slider
         )
         if scatter is None:
             self._page.show_legend(None)
@@ -134,7 +136,7 @@ class DisplayController:
                 "cap": style.cap,
                 "colour_by": quantity and quantity.name,
                 "together": all(table.layer.visible for table in tables),
-                "frame": scatter.frame,
+                "frame": scatter.seat.frame,
                 "in_3d": scatter.layer.ndim == 3,
             }
         )
@@ -157,7 +159,7 @@ class DisplayController:
 
 
 def _look_of(scatter: Scatter) -> str:
-    if scatter.picture is not None and scatter.picture.visible:
+    if scatter.looks.has_picture:
         return "both" if scatter.style.over_picture else "picture"
     return "movie" if scatter.style.one_frame else "points"
 
@@ -166,11 +168,11 @@ def _set_look(scatter: Scatter, look: str) -> None:
     """The movie is seen only under its own frame's points, and a picture only in 2D."""
     has_picture = look in ("picture", "both")
     if look != "points" and scatter.layer.ndim == 3:
-        scatter.set_3d(False)
-    scatter.restyle(over_picture=look == "both", one_frame=look == "movie")
-    scatter.set_visible(True)
+        scatter.depth.turn(False)
+    scatter.looks.restyle(over_picture=look == "both", one_frame=look == "movie")
+    scatter.looks.set_visible(True)
     if scatter.picture is None or scatter.picture.is_closed:
-        scatter.add_picture(has_picture)
+        scatter.looks.add_picture(has_picture)
     else:
         scatter.picture.visible = has_picture
     if scatter.image is not None and scatter.layer.ndim == 2:

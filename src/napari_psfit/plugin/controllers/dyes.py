@@ -78,7 +78,7 @@ class DyesController:
                 name = f"{scatter.layer.name} channel {k}"
                 family.append(add_scatter(session.viewer, drawn, style, scatter.image, name))
                 family[-1].family = family
-                family[-1].add_picture()
+                family[-1].looks.add_picture()
             session.layers_changed.emit()
 
         session.work("Splitting", work, done)

@@ -38,15 +38,11 @@ class FigureController:
         if chosen := dialogs.ask_save(self._footer, "Save picture", session.suggest_file(), _KINDS):
             path = check_writable(chosen)
             shown = session.shown()
-            shows_points = shown and not any(map(_has_picture, shown))
-            if (
-                shows_points
-                and not self._options["whole"]
-                and hasattr(session.viewer, "screenshot")
-            ):
+            pictured = [one for one in shown if one.looks.has_picture]
+            can_copy = hasattr(session.viewer, "screenshot") and not self._options["whole"]
+            if shown and not pictured and can_copy:
                 write = self._of_screen(path, shown)
             else:
-                pictured = [one for one in shown if _has_picture(one)]
                 write = self._of_rows(path, pictured or shown or [scatter], bin_nm)
             session.work("Saving", write, session.say, writes=True)
 
@@ -82,10 +78,6 @@ class FigureController:
             return save_channels(path, channels, region, zoom)
 
         return write
-
-
-def _has_picture(scatter: Scatter) -> bool:
-    return scatter.picture is not None and scatter.picture.visible
 
 
 def _channel(scatter: Scatter, first: Scatter) -> Channel:

@@ -29,7 +29,7 @@ class FilterController:
         self._wanted = list(FILTERS)
         page.edited.connect(session.set_filter)
         page.form.edited.connect(self._on_added)
-        page.clear.clicked.connect(session.guarded(session.clear_filters))
+        session.on_click(page.clear, session.clear_filters)
         page.gate.clicked.connect(session.with_table(self._gate))
         session.table_changed.connect(self._show)
         self._show_histograms({})

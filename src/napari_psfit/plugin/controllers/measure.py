@@ -75,7 +75,7 @@ class MeasureController:
 
     def _draw(self, mode: str, scatter: Scatter) -> None:
         if scatter.viewer.dims.ndisplay == 3:
-            scatter.set_3d(False)
+            scatter.depth.turn(False)
         layer, layers = self._layer(scatter), scatter.viewer.layers
         layers.move(layers.index(layer), len(layers))  # or a later picture would cover it
         suit_edge(scatter, layer)

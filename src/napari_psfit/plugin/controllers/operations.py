@@ -13,8 +13,8 @@ from napari_psfit.analysis.operation import Extra
 from napari_psfit.analysis.plots import PLOT_SUFFIXES
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.steps import Call, Step, by_channel, news
-from napari_psfit.plugin.controllers.refine import figure_of, open_window
 from napari_psfit.plugin.controllers.session import Session
+from napari_psfit.plugin.controllers.windows import figure_of, open_window
 from napari_psfit.plugin.layers.scatter import Scatter
 from napari_psfit.plugin.models import acting
 from napari_psfit.plugin.models.result import Result
@@ -95,24 +95,24 @@ class OperationsController:
         self._session, self._page = session, page
         self._panels: Mapping[str, OperationPanel] = page.operations
         for panel in self._panels.values():
-            panel.run.clicked.connect(session.guarded(partial(self._run, panel)))
+            session.on_click(panel.run, partial(self._run, panel))
             for extra, button in panel.extras.items():
-                button.clicked.connect(session.guarded(partial(show_extra, session, page, extra)))
+                session.on_click(button, partial(show_extra, session, page, extra))
         session.table_changed.connect(self._show)
         session.task_changed.connect(self._show)
         session.layers_changed.connect(self._list)
         self._list()
 
     def _run(self, panel: OperationPanel) -> None:
-        declared, options = panel.operation, panel.form.options()
-        for option in panel.form.declared.values():
-            if option.is_required and option.fills not in options:
-                panel.fold.setChecked(True)
-                raise PsfitError(f"“{option.label}” is blank: fill it in.")
-        run_step(self._session, self._page, Step(declared.name, options))
+        try:
+            options = panel.form.options(is_whole=True)
+        except PsfitError:
+            panel.fold.setChecked(True)
+            raise
+        run_step(self._session, self._page, Step(panel.operation.name, options))
 
     def _list(self) -> None:
-        tables = [(one.layer.name, one) for one in reversed(self._session.scatters())]
+        tables = self._session.named_tables()
         for panel in self._panels.values():
             for name, option in panel.form.declared.items():
                 if option.takes_table is not None:
@@ -134,7 +134,7 @@ def _colour(tables: Sequence[Scatter], step: Step) -> None:
     """By the column that the step has added, unless the colours tell channels apart."""
     for name, quantity in tables[0].result.quantities.items():
         if len(tables) == 1 and quantity.columns == step.operation.adds[:1]:
-            tables[0].restyle(colour_by=name)
+            tables[0].looks.restyle(colour_by=name)
 
 
 def _windows_of(step: Step, calls: Sequence[Call]) -> list[Window]:

@@ -64,7 +64,8 @@ class PixelSizeController:
                 tables = [one for one in self._session.channels() if _shares_pixels(one, scatter)]
                 action = Action(Step(PIXEL_SIZE, {_NAME: size}))
                 for one in tables if scatter in tables else [scatter]:
-                    one.set_version(with_pixel_size(one.current().version, action))
+                    result = one.current()
+                    one.set_result(result.with_version(with_pixel_size(result.version, action)))
                 words = f"The table's pixel is now {size:g} nm. Its positions keep their {kept}."
                 self._session.say(f"{words} {self._suit_scale(scatter)}".strip())
                 if self._is_of_the_movie:

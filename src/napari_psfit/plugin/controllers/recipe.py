@@ -36,7 +36,7 @@ class RecipeController:
         page.steps.currentRowChanged.connect(lambda _: self._show_step())
         page.change.clicked.connect(session.with_table(self._change))
         page.remove.clicked.connect(session.with_table(lambda table: self._replace(table, None)))
-        page.save.clicked.connect(session.guarded(self._save))
+        session.on_click(page.save, self._save)
         undo.clicked.connect(session.with_table(self._undo))
         session.table_changed.connect(self._show)
         session.task_changed.connect(self._enable)
@@ -129,7 +129,7 @@ class RecipeController:
             if any(table.current().version is not version for table, version in pairs):
                 raise PsfitError("The table was edited meanwhile, so nothing changed: try again.")
             for table, version in pairs:
-                table.set_version(new[version])
+                table.set_result(table.result.with_version(new[version]))
             session.say(
                 f"{'Changed' if step else 'Removed'} the step, and did the later ones again."
             )

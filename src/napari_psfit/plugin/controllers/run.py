@@ -44,7 +44,7 @@ class RunController:
         self._worker = Latest()
         self._timer = QTimer(page)
         self._timer.timeout.connect(self._tick)
-        page.run.clicked.connect(session.guarded(self._on_button))
+        session.on_click(page.run, self._on_button)
         session.layers_changed.connect(self._on_layers)
         session.draft.changed.connect(self._on_settings)
         session.closing.connect(self._close)

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.controllers.run import RunController
 from napari_psfit.plugin.controllers.session import Session
-from napari_psfit.plugin.layers.placement import movies_in
 from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models.channel_runs import JointRun, channels_in, each_alone
 from napari_psfit.plugin.models.run import Run, Source
 from napari_psfit.plugin.views import dialogs
-from napari_psfit.plugin.views.channels import CHANNELS, RunChannelsPanel, show_next_only
+from napari_psfit.plugin.views.channels import RunChannelsPanel
 
 
 class RunChannelsController:
     def __init__(self, session: Session, panel: RunChannelsPanel, runner: RunController) -> None:
         self._session, self._panel = session, panel
-        panel.run.clicked.connect(session.guarded(lambda: runner.start(self._runs)))
-        panel.pick.clicked.connect(session.guarded(self._pick))
+        session.on_click(panel.run, lambda: runner.start(self._runs))
+        session.on_click(panel.pick, self._pick)
         panel.form.edited.connect(lambda *_: self._show())
         session.layers_changed.connect(self._list)
         session.draft.changed.connect(self._show)
@@ -45,24 +43,18 @@ class RunChannelsController:
             self.use(str(path), together=_is_of_psfs(path) or None)
 
     def _list(self) -> None:
-        movies = [(layer.name, layer) for layer in reversed(movies_in(self._session.viewer))]
-        for k in CHANNELS[1:]:
-            self._panel.form.set_options(f"movie{k}", [("none", None), *movies])
+        self._panel.form.offer(self._session.named_movies())
         self._show()
-
-    def _others(self) -> list[Any]:
-        return [layer for k in CHANNELS[1:] if (layer := self._panel.form[f"movie{k}"]) is not None]
 
     def _show(self) -> None:
         form, has_axis = self._panel.form, False
-        show_next_only(form, "movie", 1)
         with suppress(PsfitError):
             has_axis = "channel" in self._session.source().index
         self._panel.run.setText("Run channels together" if form["together"] else "Run all channels")
-        self._panel.run.setVisible(bool(has_axis or self._others() or form["calibration"].strip()))
+        self._panel.run.setVisible(bool(has_axis or form.in_use or form["calibration"].strip()))
 
     def sources(self) -> list[Source]:
-        session, others = self._session, self._others()
+        session, others = self._session, self._panel.form.in_use
         if len({session.movie, *others}) <= len(others):
             raise PsfitError("Two channels have the same movie: choose channel 0's as the Movie.")
         layers = (session.movie, *others)

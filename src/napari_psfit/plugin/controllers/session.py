@@ -101,10 +101,20 @@ class Session:
     def scatters(self) -> list[Scatter]:
         return [scatter for layer in reversed(self.viewer.layers) if (scatter := scatter_of(layer))]
 
+    def named_movies(self) -> list[tuple[str, Any]]:
+        """For a choice, the lowest first."""
+        return [(layer.name, layer) for layer in reversed(movies_in(self.viewer))]
+
+    def named_tables(self) -> list[tuple[str, Scatter]]:
+        return [(one.layer.name, one) for one in reversed(self.scatters())]
+
     def choose_movie(self, layer: Any | None) -> None:
         if layer is not self.movie:
             self.movie = layer
             self.draft.switch_to(layer)
+
+    def use_for_z(self, calibration: str) -> None:
+        self.draft.update({"z_calibration": calibration})
 
     def choose_table(self, scatter: Scatter | None) -> None:
         if scatter is self.scatter:
@@ -162,12 +172,12 @@ class Session:
         scatter = add_scatter(self.viewer, drawn, style, origin.image, name, visible=at_once)
         self.runs.note(scatter, origin)
         if picture is None:
-            scatter.add_picture()
+            scatter.looks.add_picture()
         elif not picture.is_closed:
-            scatter.set_picture(picture)
+            scatter.looks.set_picture(picture)
             if picture.layer is not None:  # whose name was its forerunner's until now
                 picture.layer.name = picture.name
-        scatter.set_visible(True) if at_once else scatter.show_soon()
+        scatter.looks.set_visible(True) if at_once else scatter.looks.show_soon()
         self.choose_table(scatter)
         self.layers_changed.emit()
         return scatter
@@ -188,7 +198,7 @@ class Session:
         """Those of other movies are other samples, and would pass for this one's channels."""
         for table in self.shown():
             if table.image not in (None, movie) and table.result.version.job is not None:
-                table.set_visible(False)
+                table.looks.set_visible(False)
 
     def turn_to_movie(self) -> None:
         """To one that has just been opened, from the tables that other movies gave."""
@@ -222,7 +232,7 @@ class Session:
     def shown(self) -> list[Scatter]:
         """The tables whose points or picture can be seen, the lowest first."""
         tables = reversed(self.scatters())
-        return [one for one in tables if one.layer.visible or (one.picture and one.picture.visible)]
+        return [one for one in tables if one.layer.visible or one.looks.has_picture]
 
     def channels(self) -> list[Scatter]:
         """The tables that a step acts on: the chosen one, and those that are shown with it."""
@@ -246,7 +256,7 @@ class Session:
 
     def reveal(self, scatter: Scatter) -> None:
         """Show a table above every movie, of which one that was opened later would cover it."""
-        scatter.set_visible(True)
+        scatter.looks.set_visible(True)
         layers, movies = self.viewer.layers, movies_in(self.viewer)
         for layer in (scatter.layer, scatter.picture and scatter.picture.layer):
             if movies and layer in layers and layers.index(layer) < layers.index(movies[0]):
@@ -255,8 +265,8 @@ class Session:
     def hide_tables(self) -> None:
         for scatter in self.scatters():
             if scatter.layer.ndim == 3:
-                scatter.set_3d(False)
-            scatter.set_visible(False)
+                scatter.depth.turn(False)
+            scatter.looks.set_visible(False)
 
     def suggest_file(self) -> Path:
         """A name after the table's, beside its movie."""
@@ -285,6 +295,9 @@ class Session:
                 self.fail(error)
 
         return slot
+
+    def on_click(self, button: Any, action: Callable[[], None]) -> None:
+        button.clicked.connect(self.guarded(action))
 
     def with_table(self, action: Callable[[Scatter], None]) -> Callable[..., None]:
         """A guarded slot that calls `action` on the chosen table."""

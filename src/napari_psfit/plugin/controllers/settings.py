@@ -46,7 +46,7 @@ class SettingsController:
             (page.load, self._load),
             (page.reset, lambda: self._draft.update(to_values(Settings()))),
         ):
-            button.clicked.connect(session.guarded(action))
+            session.on_click(button, action)
         self._rectangle.drawn.connect(lambda bounds: self._draft.update({"region": bounds}))
         self._rectangle.deleted.connect(lambda: self._draft.update({"region": None}))
         self._draft.changed.connect(self._show)
@@ -160,7 +160,7 @@ class SettingsController:
 
     def _pick_calibration(self) -> None:
         if path := dialogs.ask_calibration(self._page):
-            self._draft.update({"z_calibration": str(path)})
+            self._session.use_for_z(str(path))
 
     def _save(self) -> None:
         settings, kinds = self._draft.settings(), {".yaml": "Settings"}

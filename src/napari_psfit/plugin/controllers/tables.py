@@ -29,7 +29,7 @@ class TablesController:
         self._known: list[Scatter] = []
         self._counter = session.worker()
         footer.form.edited.connect(self._on_chosen)
-        footer.stop.clicked.connect(session.guarded(session.stop_task))
+        session.on_click(footer.stop, session.stop_task)
         footer.save_table.clicked.connect(session.with_table(self._save_table))
         footer.copy_script.clicked.connect(session.with_table(self._copy_script))
         session.said.connect(footer.message.say)
@@ -64,7 +64,7 @@ class TablesController:
         if new and new[0].layer.visible and new[0].result.version.job is None:  # an opened file
             new[0].seat.lend_scale()
             session.hide_runs_off(new[0].image)
-            session.show_table(new[0])
+            (session.show_table if new[0].image is not None else session.show_sample)(new[0])
         self._show()
 
     def _show(self) -> None:

@@ -37,8 +37,8 @@ class WorkController:
         self._session, self._page = session, page
         self._saved: list[Any] = []
         page.save_work.clicked.connect(session.with_table(lambda _: self._save()))
-        page.open_work.clicked.connect(session.guarded(self._ask_to_open))
-        page.restore.clicked.connect(session.guarded(lambda: self.open(memory.folder() / _UNSAVED)))
+        session.on_click(page.open_work, self._ask_to_open)
+        session.on_click(page.restore, lambda: self.open(memory.folder() / _UNSAVED))
         page.restore.setVisible((memory.folder() / _UNSAVED).is_file())
 
     def keep_unsaved(self) -> None:
@@ -133,7 +133,7 @@ class WorkController:
                 "style": asdict(one.style if one else default_style(result)),
                 "movie": movies.index(image) if image in movies else None,
                 "points": bool(one and one.layer.visible),
-                "picture": bool(one and one.picture and one.picture.visible),
+                "picture": bool(one and one.looks.has_picture),
                 "family": [tables.index(other) for other in one.family if other in tables]
                 if one
                 else [],
@@ -176,7 +176,7 @@ class WorkController:
             one = add_scatter(
                 viewer, rows, Style(**table["style"]), image, table["name"], visible=False
             )
-            one.add_picture(table["picture"])
+            one.looks.add_picture(table["picture"])
             one.layer.visible = table["points"]
             tables.append(one)
         for one, table in zip(tables, scene["tables"], strict=True):
@@ -192,7 +192,7 @@ class WorkController:
         session.layers_changed.emit()
         session.choose_table(chosen)
         if scene["dims"]["ndisplay"] == 3:
-            chosen.set_3d(True)
+            chosen.depth.turn(True)
         if len(point := scene["dims"]["point"]) == viewer.dims.ndim:
             viewer.dims.point = point
         if all(layer is not None for layer in layers):  # or the world may have other units

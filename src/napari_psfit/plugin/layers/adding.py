@@ -22,6 +22,6 @@ def add_scatter(
     scatter = Scatter(viewer, layer, image, style)
     viewer.add_layer(layer)
     if ndim == 3:
-        scatter.set_3d(True)
+        scatter.depth.turn(True)
     scatter.follow_view()
     return scatter

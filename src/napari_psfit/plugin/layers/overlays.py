@@ -135,7 +135,8 @@ class DepthErrors(_Overlay):
         self._shown, every = state, slice(None, None, 1 + len(drawn.rows) // _MOST_BARS)
         size = pixel_size_of(drawn.result.version.base) or ASSUMED_PIXEL_SIZE_NM
         reach = np.nan_to_num(drawn.rows["z_err_nm"].to_numpy(float)[every], posinf=0) / size
-        half = np.outer(reach * scatter.style.multiplier, (1, 0, 0))
+        # napari draws a bar as two crossed ribbons, of which one has no width if it is upright.
+        half = np.outer(reach * scatter.style.multiplier, (1, 1e-3, 0))
         bars = np.stack([drawn.coordinates(3)[every] - half, 2 * half], axis=1)
         if self.layer is None:
             look = {"vector_style": "line", "blending": "translucent_no_depth"}

@@ -138,9 +138,16 @@ def resemblance(table: pd.DataFrame, image: Any) -> tuple[bool, ...]:
 def find_image(table: pd.DataFrame, viewer: Any) -> Any | None:
     """The image that `table` most likely came from."""
     selected = viewer.layers.selection
-    return max(
-        movies_in(viewer), key=lambda one: (*resemblance(table, one), one in selected), default=None
-    )
+    movies = (one for one in movies_in(viewer) if can_hold(one, table))
+    return max(movies, key=lambda one: (*resemblance(table, one), one in selected), default=None)
+
+
+def can_hold(image: Any, table: pd.DataFrame) -> bool:
+    """A table with no pixel size takes that of its movie, so it must not reach far beyond that."""
+    if pixel_size_of(table) is not None or any(resemblance(table, image)):
+        return True
+    shape = image.level_shapes[0][-3:-1] if image.rgb else image.level_shapes[0][-2:]
+    return not (table[["y", "x"]].quantile(0.99) > 1.1 * np.array(shape)).any()
 
 
 def to_data(viewer: Any, layer: Any, position: Any) -> Floats:

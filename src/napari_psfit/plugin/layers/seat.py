@@ -12,11 +12,13 @@ from napari_psfit.plugin.layers import follow, hands
 from napari_psfit.plugin.layers.paint import DRAWN
 from napari_psfit.plugin.layers.placement import (
     Placement,
+    can_hold,
     movies_in,
     pixel_size_of_layer,
     resemblance,
 )
 from napari_psfit.plugin.layers.scale import calibrate, has_guessed_scale
+from napari_psfit.plugin.layers.source import source_of
 from napari_psfit.plugin.models.guesses import true_pixel_size
 
 _NO_STRETCH = (
@@ -34,8 +36,19 @@ class Seat:
     def __init__(self, scatter: Any, image: Any | None) -> None:
         self._scatter, self.image = scatter, image
         self.last = Placement()  # where the layers were last put
+        self.frame = 0  # the one that is shown if there is no movie to go by
         self._is_placing = self._is_stretched = False
         self._connections = follow.Connections()
+
+    @property
+    def has_slider(self) -> bool:
+        """Whether there is a movie, whose slider tells the current frame."""
+        image: Any = self.image
+        return image in self._scatter.viewer.layers and image.ndim > 2 and not image.rgb
+
+    @property
+    def frame_on_show(self) -> int:
+        return source_of(self._scatter.viewer, self.image).frame if self.has_slider else self.frame
 
     def attach(self) -> None:
         """To the scatter's present layer."""
@@ -96,9 +109,9 @@ class Seat:
                 picture.lie_on(self.image)
 
     def _suits_better(self, movie: Any) -> bool:
-        if self.image is None:
-            return True
         version = self._scatter.result.version
+        if self.image is None:
+            return can_hold(movie, version.base)
         ours, theirs = (resemblance(version.base, one)[:2] for one in (self.image, movie))
         is_gone = self.image not in self._scatter.viewer.layers
         return any(theirs) and (is_gone or (theirs > ours and version.job is None))

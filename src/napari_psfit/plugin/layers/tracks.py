@@ -90,7 +90,7 @@ class TracksLayer:
             self.layer = Tracks(data, features=features, name=name, **keywords)
             self.layer.blending, self.layer.visible = "translucent", self._viewer.dims.ndisplay == 2
             follow.insert_unselected(self._viewer, len(self._viewer.layers), self.layer)
-            if self._scatter.has_slider and not self._scatter.style.one_frame:
+            if self._scatter.seat.has_slider and not self._scatter.style.one_frame:
                 self._uncover_movie(True)
             return
         colour = self.layer.color_by
@@ -125,8 +125,8 @@ class TracksLayer:
         """The picture of all frames would hide the movie, so only one frame's points are drawn."""
         self._has_uncovered = on
         if self._scatter.layer in self._viewer.layers:
-            self._scatter.restyle(one_frame=on)
-            self._scatter.set_visible(self._scatter.layer.visible)
+            self._scatter.looks.restyle(one_frame=on)
+            self._scatter.looks.set_visible(self._scatter.layer.visible)
 
     def _remove(self) -> None:
         layer, self.layer = self.layer, None

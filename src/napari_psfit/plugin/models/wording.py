@@ -5,22 +5,9 @@ from __future__ import annotations
 from functools import cache
 
 from napari_psfit.base.errors import Keyword, reworded
+from napari_psfit.calibration.options import OPTIONS
 from napari_psfit.pipeline.steps import OPERATIONS, operation_of
 from napari_psfit.settings import ALL_SETTINGS
-
-STEP_LABELS = {
-    "bin_nm": "Saved pixel (nm)",
-    "depth_nm": "Depth (nm)",
-    "focal_shift": "Focal shift (factor)",
-    "immersion_index": "Immersion's index (n)",
-    "numerical_aperture": "Numerical aperture (NA)",
-    "overwrite": "Replace",
-    "period_nm": "Period (nm)",
-    "sample_index": "Sample's index (n)",
-    "wavelength_nm": "Wavelength (nm)",
-    "z_step_nm": "Stage step (nm)",
-}
-"""Of the fields that are neither settings nor an operation's options."""
 
 
 def in_labels(message: str | BaseException) -> str:
@@ -39,5 +26,6 @@ def _label(keyword: Keyword) -> str:
 @cache
 def _labels() -> dict[str, str]:
     options = [one for name in OPERATIONS for one in operation_of(name).options.values()]
-    of_options = {one.fills: one.label for one in reversed(options) if one.in_form}
-    return of_options | {name: one.label for name, one in ALL_SETTINGS.items()} | STEP_LABELS
+    options = [one for one in reversed(options) if one.in_form]
+    fields = (*options, *OPTIONS.values(), *ALL_SETTINGS.values())
+    return {getattr(one, "fills", one.name): one.label for one in fields} | {"overwrite": "Replace"}

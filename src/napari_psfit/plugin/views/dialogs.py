@@ -50,19 +50,31 @@ def confirm(parent: QWidget, title: str, question: str) -> bool:
     return bool(box.exec() == answers.Yes)
 
 
-class PlotWindow(QDialog):
-    """A Matplotlib figure that can be zoomed and saved, beside the viewer."""
+class Window(QDialog):
+    """`main`, which takes the spare room, above other `parts`. It stands beside the viewer."""
 
-    def __init__(self, parent: QWidget, title: str, figure: Any) -> None:
-        from matplotlib.backends.backend_qt import NavigationToolbar2QT
-        from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-
+    def __init__(self, parent: QWidget, title: str, main: QWidget, *parts: QWidget) -> None:
         super().__init__(parent)
         self.setWindowTitle(title)
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        canvas = FigureCanvasQTAgg(figure)  # type: ignore[no-untyped-call]
-        tools = NavigationToolbar2QT(canvas, self, coordinates=False)  # type: ignore[no-untyped-call]
-        self.save = button("Save the numbers…", "Write the numbers behind this plot to a file.")
         layout = QVBoxLayout(self)
-        layout.addWidget(canvas, 1)
-        layout.addWidget(row(tools, self.save, stretch=0))
+        for part in (main, *parts):
+            layout.addWidget(part, int(part is main))
+
+
+def canvas_of(figure: Any) -> Any:
+    from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+
+    return FigureCanvasQTAgg(figure)  # type: ignore[no-untyped-call]
+
+
+class PlotWindow(Window):
+    """A Matplotlib figure that can be zoomed and saved."""
+
+    def __init__(self, parent: QWidget, title: str, figure: Any) -> None:
+        from matplotlib.backends.backend_qt import NavigationToolbar2QT
+
+        canvas = canvas_of(figure)
+        tools = NavigationToolbar2QT(canvas, None, coordinates=False)  # type: ignore[no-untyped-call]
+        self.save = button("Save the numbers…", "Write the numbers behind this plot to a file.")
+        super().__init__(parent, title, canvas, row(tools, self.save, stretch=0))

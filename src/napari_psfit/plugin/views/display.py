@@ -12,7 +12,6 @@ from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QSizePolicy
 
 from napari_psfit.plugin.models.markers import POINT_CAP
-from napari_psfit.plugin.models.wording import STEP_LABELS
 from napari_psfit.plugin.views.form import (
     Form,
     Note,
@@ -97,7 +96,7 @@ class DisplayPage(Page):
             ),
             text(
                 "bin_nm",
-                STEP_LABELS["bin_nm"],
+                "Saved pixel (nm)",
                 "For Save picture. About half the usual uncertainty loses no detail.",
                 "to suit the zoom",
             ),

@@ -6,24 +6,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_psfit.analysis.plots import new_figure
+from napari_psfit.plugin.views.dialogs import Window, canvas_of
 from napari_psfit.plugin.views.form import Form, Note, button, number, row, text
 
 _REACH = 10  # screen pixels within which a line is picked up
 
 
-class DyesWindow(QDialog):
+class DyesWindow(Window):
     dragged = Signal(list)  # the boundaries, as the mouse lets go of one
 
     def __init__(self, parent: QWidget, table: str, confidence: float) -> None:
-        from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-
-        super().__init__(parent)
-        self.setWindowTitle(f"Dyes of {table}")
-        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self.canvas: Any = FigureCanvasQTAgg(new_figure(None, (6.4, 3.6)))  # type: ignore[no-untyped-call]
+        self.canvas = canvas_of(new_figure(None, (6.4, 3.6)))
         self.axes: Any = self.canvas.figure.subplots()
         self.form = _form(confidence)
         self.note = Note()
@@ -31,10 +27,8 @@ class DyesWindow(QDialog):
         self.assign = button("Assign dyes", "Give every row its channel, or −1 if in doubt.")
         for one in (self.suggest, self.assign):
             one.setAutoDefault(False)  # or Enter in a field would press it
-        layout = QVBoxLayout(self)
-        layout.addWidget(self.canvas, 1)
-        for part in (self.form, self.note, row(self.suggest, self.assign)):
-            layout.addWidget(part)
+        buttons = row(self.suggest, self.assign)
+        super().__init__(parent, f"Dyes of {table}", self.canvas, self.form, self.note, buttons)
         self._held: Any | None = None
         self.canvas.mpl_connect("button_press_event", self._on_press)
         self.canvas.mpl_connect("motion_notify_event", self._on_move)

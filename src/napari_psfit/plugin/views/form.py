@@ -239,6 +239,15 @@ def column(*parts: QWidget) -> QWidget:
     return _fill(QWidget(), QVBoxLayout(), parts)
 
 
+class Task(QWidget):
+    """A button, above what its last press had to say."""
+
+    def __init__(self, label: str, tooltip: str) -> None:
+        super().__init__()
+        self.start, self.note = button(label, tooltip), Note()
+        _fill(self, QVBoxLayout(), (self.start, self.note))
+
+
 class Fold(QWidget):
     """Parts behind a title. superqt's version clips parts that grow while it is open."""
 

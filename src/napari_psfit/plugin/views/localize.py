@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping
 
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QProgressBar
 
-from napari_psfit.plugin.views.assess import AssessPanel
 from napari_psfit.plugin.views.channels import RunChannelsPanel
-from napari_psfit.plugin.views.dark import DarkPanel
 from napari_psfit.plugin.views.form import (
     Fold,
     Form,
     Note,
     Page,
+    Task,
     button,
     choice,
     field_of,
@@ -36,7 +35,18 @@ class LocalizePage(Page):
         self.forms = _forms()
         self.camera, self.basics, self.limits, self.fit, self.classic, self.sensor = self.forms
 
-        self.dark, self.assess, self.channels = DarkPanel(), AssessPanel(), RunChannelsPanel()
+        self.channels = RunChannelsPanel()
+        self.dark = Task(
+            "Maps from a dark movie…",
+            "For an sCMOS camera: measures each pixel's offset and variance, saves them as two "
+            "TIFF files, and fills in their paths. Record 1,000 frames or more with the camera "
+            "capped, and with this movie's region, exposure and readout mode.",
+        )
+        self.assess = Task(
+            "Assess this movie",
+            "Adds known molecules to a copy of some frames and localizes them with these "
+            "settings. Shows how many are found, their real error, and what limits the movie.",
+        )
         self.last_camera = button("Use last camera", "")
         self.use_estimate = button("Use estimate", "Take the threshold from the movie again.")
         self._threshold = self.basics.fields["threshold"].native

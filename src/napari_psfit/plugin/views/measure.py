@@ -3,15 +3,7 @@
 from __future__ import annotations
 
 from napari_psfit.pipeline.steps import operation_of
-from napari_psfit.plugin.views.form import (
-    Form,
-    Page,
-    button,
-    choice,
-    column,
-    heading,
-    row,
-)
+from napari_psfit.plugin.views.form import Form, Page, button, choice, column, heading, row
 from napari_psfit.plugin.views.operations import OptionsForm, panels_of
 
 
@@ -42,7 +34,7 @@ class MeasurePage(Page):
             "Number",
             "Add the column region, and show each region's count, area, density and spread.",
         )
-        self.profile = OptionsForm(operation_of("profile"))
+        self.profile = OptionsForm(operation_of("profile").options.values())
         self.cut = button("Profile", "Along the selected line or the last, of the filtered rows.")
         self.regions = button("Table", "The numbered regions, of the rows that pass the filters.")
         self.operations = panels_of("Measure")

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 from qtpy.QtCore import QAbstractTableModel, Qt, Signal
-from qtpy.QtWidgets import QDialog, QTableView, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QTableView, QWidget
 
+from napari_psfit.plugin.views.dialogs import Window
 from napari_psfit.plugin.views.form import Note, button, row
 
 _TEXT = Qt.ItemDataRole.DisplayRole
@@ -47,14 +48,14 @@ class _Model(QAbstractTableModel):
         self.endResetModel()
 
 
-class NumbersWindow(QDialog):
+class NumbersWindow(Window):
     picked = Signal(object)  # the row that was clicked
 
     def __init__(self, parent: QWidget, title: str, table: pd.DataFrame, caution: str) -> None:
-        super().__init__(parent)
-        self.setWindowTitle(title)
-        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self.model, self.view = _Model(table, self), QTableView()
+        self.view, self.save = QTableView(), button("Save the numbers…", "Write this table as CSV.")
+        note = Note(f"{caution} {_PLACES if {'y', 'x'} <= set(table) else ''}".strip())
+        super().__init__(parent, title, self.view, row(note, self.save, stretch=0))
+        self.model = _Model(table, self)
         self.view.setModel(self.model)
         self.view.verticalHeader().hide()
         self.view.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
@@ -62,9 +63,4 @@ class NumbersWindow(QDialog):
         self.view.setSortingEnabled(True)
         self.view.resizeColumnsToContents()
         self.view.clicked.connect(lambda at: self.picked.emit(self.model.table.iloc[at.row()]))
-        self.save = button("Save the numbers…", "Write this table as CSV.")
-        note = Note(f"{caution} {_PLACES if {'y', 'x'} <= set(table) else ''}".strip())
-        layout = QVBoxLayout(self)
-        layout.addWidget(self.view, 1)
-        layout.addWidget(row(note, self.save, stretch=0))
         self.resize(min(self.view.horizontalHeader().length() + 50, 1100), 380)

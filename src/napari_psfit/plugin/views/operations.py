@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_psfit.analysis.filtering import parse_limits
-from napari_psfit.analysis.operation import Operation, Option
+from napari_psfit.analysis.operation import Option
 from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.pipeline.steps import OPERATIONS, operation_of, refers_to
 from napari_psfit.plugin.models.draft import parse_number
@@ -18,12 +18,15 @@ from napari_psfit.plugin.views.form import Form, button, choice, field_of, row, 
 class OptionsForm(Form):
     """Numbers are typed, so that a blank field can stand for the default that it shows."""
 
-    def __init__(self, declared: Operation) -> None:
-        self.declared = {name: one for name, one in declared.options.items() if one.in_form}
-        super().__init__(*map(_field_of, self.declared.values()))
+    def __init__(self, options: Iterable[Option], above: Iterable[Any] = ()) -> None:
+        self.declared = {one.name: one for one in options if one.in_form}
+        super().__init__(*above, *map(_field_of, self.declared.values()))
 
-    def options(self) -> dict[str, Any]:
-        """The keywords that are given. Another table is whatever its choice holds."""
+    def options(self, *, is_whole: bool = False) -> dict[str, Any]:
+        """The keywords that are given: all the required ones, if it `is_whole`.
+
+        Another table is whatever its choice holds.
+        """
         options: dict[str, Any] = {}
         for name, option in self.declared.items():
             value = self[name]
@@ -31,6 +34,9 @@ class OptionsForm(Form):
                 options |= map(parse_limits, filter(str.strip, value.split(";")))
             elif (value := _parsed(option, value)) is not None and value != option.default:
                 options[option.fills] = value
+        for option in self.declared.values() if is_whole else ():
+            if option.is_required and option.fills not in options:
+                raise PsfitError(f"“{option.label}” is blank: fill it in.")
         return options
 
     def show_options(self, options: Mapping[str, Any]) -> set[str]:
@@ -58,7 +64,10 @@ class OperationPanel(QWidget):
     def __init__(self, name: str, *, is_open: bool = False) -> None:
         super().__init__()
         declared = self.operation = operation_of(name)
-        self.form, self.run = OptionsForm(declared), button(declared.label, declared.help)
+        self.form, self.run = (
+            OptionsForm(declared.options.values()),
+            button(declared.label, declared.help),
+        )
         self.extras = {
             extra: button(
                 extra.name.capitalize() if extra.suffixes == (".csv",) else "Plot", extra.help
@@ -90,12 +99,13 @@ def _is_picked(option: Option) -> bool:
 
 
 def _field_of(option: Option) -> Any:
-    if option.takes_table:
-        return choice(option.name, option.label, option.help, [(option.blank, None)])
+    if option.takes_table or (option.choices and option.default is None):
+        choices = [(option.blank, None), *((one, one) for one in option.choices)]
+        return choice(option.name, option.label, option.help, choices)
     if _is_picked(option):
         return field_of(option)
     blank = option.blank if option.default is None else _typed(option.default)
-    return text(option.name, option.label, option.help, "" if option.is_required else blank)
+    return text(option.name, option.label, option.help, "needed" if option.is_required else blank)
 
 
 def _typed(value: Any) -> str:

@@ -42,7 +42,7 @@ class RecipePage(Page):
         if self.form is not None:
             self.form.hide()
             self.form.deleteLater()
-        self.form = None if declared is None else OptionsForm(declared)
+        self.form = None if declared is None else OptionsForm(declared.options.values())
         if self.form is not None:
             self._holder.layout().addWidget(self.form)
         return self.form

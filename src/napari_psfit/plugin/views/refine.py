@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
-from napari_psfit.plugin.models.wording import STEP_LABELS
-from napari_psfit.plugin.views.adapt import AdaptPanel
-from napari_psfit.plugin.views.channels import SPLITS, bead_fields, calibration_field
-from napari_psfit.plugin.views.form import (
-    Fold,
-    Form,
-    Note,
-    Page,
-    button,
-    choice,
-    column,
-    heading,
-    row,
-    text,
-)
-from napari_psfit.plugin.views.operations import OperationPanel, panels_of
-from napari_psfit.settings import CAMERA_SETTINGS
+from napari_psfit.calibration.options import FRINGES, OPTICS, OPTIONS, SWEEP
+from napari_psfit.plugin.views.channels import CALIBRATION, LayersForm
+from napari_psfit.plugin.views.form import Fold, Note, Page, button, column, heading, row
+from napari_psfit.plugin.views.operations import OperationPanel, OptionsForm, panels_of
 
-CAMERAS = (1, 2, 3)
-_ALL_ROWS = " It acts on all rows, and the filters stay on top."
+_SIZE = OPTIONS["pixel_size_nm"]
+_STACK = "An Image layer of beads, one plane for each z step."
+_ALONE = " Give channel 0 alone for a split camera, or for a layer with an axis of channels."
+_BEADS = {  # the arguments of each one's `LayersForm`
+    "PSF": ("Bead stack", _STACK, range(1), 1, [*SWEEP, _SIZE]),
+    "Astigmatism": ("Bead stack", _STACK, range(1), 1, [*SWEEP, _SIZE]),
+    "Biplane": (
+        "Bead stack, channel {}",
+        f"{_STACK} It takes five beads or more.{_ALONE}",
+        range(4),
+        1,
+        [OPTIONS["split"], *SWEEP, _SIZE],
+    ),
+    "iPALM": ("Bead scan, camera {}", _STACK, range(1, 4), 3, [*FRINGES, _SIZE]),
+    "Channels": (
+        "Beads, channel {}",
+        f"An image, movie or table of beads.{_ALONE}",
+        range(4),
+        1,
+        [],
+    ),
+}
 
 
 class RefinePage(Page):
@@ -31,24 +38,28 @@ class RefinePage(Page):
         super().__init__()
         self.operations = panels_of("Refine")
         self.steps = column(*self.operations.values())
-        self.astigmatism_form, self.scan_form, self.ipalm_form = _beads(), _scans(), _ipalm()
-        self.psf_form, self.adapt = _beads(), AdaptPanel()
-        self.calibrate_psf = button("Calibrate…", "Average the beads into a PSF, and save it.")
-        self.calibrate_astigmatism = button("Calibrate…", "Fit the stack, and save the result.")
+        self.operations["align"] = OperationPanel("align", is_open=True)
+        beads = self.beads = {kind: LayersForm(*form) for kind, form in _BEADS.items()}
+        calibrate = self.calibrate = {
+            kind: button("Calibrate…", "Measure the beads, and save the result.") for kind in beads
+        }
         self.add_z = button(
-            "Add z to the table…", "From its fitted widths, by a saved calibration." + _ALL_ROWS
+            "Add z to the table…", "To all rows, from their fitted widths and a saved calibration."
         )
-        self.calibrate_ipalm = button("Calibrate…", "Fit the three scans, and save the result.")
+        self.optics = OptionsForm([*OPTICS, OPTIONS["depth_nm"]])
+        self.adapt = button(
+            "Adapt the PSF…", "Learn the sample's aberrations from its molecules, and save the PSF."
+        )
+        self.corner = OptionsForm([OPTIONS["corner"]])
+        self.crop = button(
+            "Place a cropped movie…",
+            "For a PSF that varies over the field, if no metadata tells the movie's place.",
+        )
+        movie, file = "This camera's Image layer.", replace(CALIBRATION, is_required=True)
+        self.ipalm = LayersForm("Movie, camera {}", movie, range(1, 4), 3, [file])
         self.pick_ipalm = button("Choose calibration…", "An iPALM calibration saved earlier.")
         self.localize_ipalm = button("Localize in 3D", "With the settings of the Localize tab.")
-        self.beads_form = _channel_beads()
-        self.operations["align"] = OperationPanel("align", is_open=True)
-        self.calibrate_channels = button("Calibrate…", "Pair the beads, and save the map.")
         self.pick_channels = button("Choose calibration…", "A map of channels saved earlier.")
-        self.biplane_form = _biplane()
-        self.calibrate_biplane = button(
-            "Calibrate…", "Measure each PSF and the map, and save them."
-        )
         self.dyes = button(
             "Dyes by ratio…",
             "The histogram of ratios, for a table whose channels were fitted together.",
@@ -62,108 +73,44 @@ class RefinePage(Page):
                 heading("Depth"),
                 Fold(
                     "z by a measured PSF",
-                    self.psf_form,
-                    self.calibrate_psf,
+                    beads["PSF"],
+                    calibrate["PSF"],
                     Note("For any shape of spot. After calibrating, Run gives z."),
                 ),
                 Fold(
                     "z by astigmatism",
-                    self.astigmatism_form,
-                    row(self.calibrate_astigmatism, self.add_z),
+                    beads["Astigmatism"],
+                    row(calibrate["Astigmatism"], self.add_z),
                     Note("After calibrating, Run on the Localize tab gives z."),
                 ),
                 Fold(
                     "z by biplane",
-                    self.biplane_form,
-                    self.calibrate_biplane,
+                    beads["Biplane"],
+                    calibrate["Biplane"],
                     Note("After calibrating, “Run channels together” on the Localize tab gives z."),
                 ),
-                self.adapt,
+                Fold(
+                    "True z inside the sample",
+                    Note("For the movie and the measured PSF, or biplane's, of the Localize tab."),
+                    self.optics,
+                    self.adapt,
+                    self.corner,
+                    self.crop,
+                ),
                 Fold(
                     "z by iPALM",
-                    self.scan_form,
-                    self.calibrate_ipalm,
-                    self.ipalm_form,
+                    beads["iPALM"],
+                    calibrate["iPALM"],
+                    self.ipalm,
                     row(self.pick_ipalm, self.localize_ipalm),
                 ),
                 heading("Channels"),
                 Fold(
                     "Align colours or rounds",
-                    self.beads_form,
-                    row(self.calibrate_channels, self.pick_channels),
+                    beads["Channels"],
+                    row(calibrate["Channels"], self.pick_channels),
                     self.operations["align"],
                 ),
                 row(self.dyes, self.split_channels),
             ],
         )
-
-
-def _z_step() -> Any:
-    return text(
-        "z_step_nm",
-        STEP_LABELS["z_step_nm"],
-        "From plane to plane, as set in the acquisition. Negative if the stage went down.",
-        "needed",
-    )
-
-
-def _pixel_size() -> Any:
-    setting = CAMERA_SETTINGS["pixel_size_nm"]
-    return text(setting.name, setting.label, setting.help, "from the stack")
-
-
-def _focal_shift() -> Any:
-    return text(
-        "focal_shift",
-        STEP_LABELS["focal_shift"],
-        "Sample z over stage z: about 0.7 to 0.8 for an oil objective and a watery sample.",
-        "1",
-    )
-
-
-def _beads() -> Form:
-    stack = choice("stack", "Bead stack", "An Image layer of beads, one plane for each z step.")
-    return Form(stack, _z_step(), _pixel_size(), _focal_shift())
-
-
-def _biplane() -> Form:
-    stack = (
-        "This camera's Image layer of five or more beads, one plane for each z step. Give channel "
-        "0 alone for a split camera, or for a layer with an axis of channels."
-    )
-    split = choice("split", "Halves", "If one camera shows both planes.", [("none", None), *SPLITS])
-    return Form(*bead_fields("Bead stack", stack), split, _z_step(), _pixel_size(), _focal_shift())
-
-
-def _scans() -> Form:
-    scan = "The Image layer of this camera's bead scan, one plane for each z step."
-    return Form(
-        *(choice(f"scan{camera}", f"Bead scan, camera {camera}", scan) for camera in CAMERAS),
-        _z_step(),
-        _pixel_size(),
-        text(
-            "wavelength_nm",
-            STEP_LABELS["wavelength_nm"],
-            "The centre of your emission filter.",
-            "680",
-        ),
-        text(
-            "period_nm", STEP_LABELS["period_nm"], "Of the fringes in z, if you have measured it."
-        ),
-    )
-
-
-def _ipalm() -> Form:
-    movie = "The Image layer of this camera's movie."
-    return Form(
-        *(choice(f"movie{camera}", f"Movie, camera {camera}", movie) for camera in CAMERAS),
-        calibration_field("needed"),
-    )
-
-
-def _channel_beads() -> Form:
-    beads = (
-        "An image, movie or table of beads. Give channel 0 alone for a split camera, or for a "
-        "layer with an axis of channels."
-    )
-    return Form(*bead_fields("Beads", beads))

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from napari_psfit.analysis.plots import save_result
+from napari_psfit.analysis.plots import PLOT_SUFFIXES, save_result
 from napari_psfit.io.atomic import check_writable
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.models.guesses import CAUTION, true_pixel_size
@@ -36,8 +36,10 @@ def open_window(
     def save() -> None:
         name = "".join(letter if letter.isalnum() else "_" for letter in title.lower())
         start = session.suggest_file().with_name(name)
-        if path := dialogs.ask_save(page, title, start, {suffix: title}):
-            save_result(made, path)
+        kinds = {suffix: title}
+        kinds |= dict.fromkeys(PLOT_SUFFIXES, "Plot") if suffix == ".csv" and figure else {}
+        if path := dialogs.ask_save(page, title, start, kinds):
+            save_result(figure if kinds.get(path.suffix) == "Plot" else made, path)
             session.say(f"Saved {path}.")
 
     window: Any
@@ -47,7 +49,7 @@ def open_window(
         window.picked.connect(lambda row: session.row_picked.emit(row))
     else:
         window = dialogs.PlotWindow(page, title, figure)
-    window.save.clicked.connect(session.guarded(save))
+    session.on_click(window.save, save)
     window.show()
 
 
