@@ -26,7 +26,7 @@ from scenes import SCMOS
 
 from napari_psfit.compute.cuda.card import Card
 from napari_psfit.find.cuda.crowd import crowd_source
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.fit.cpu.hybrid_swarm import ITERATIONS
 from napari_psfit.fit.cuda import groups, hybrid
 from napari_psfit.fit.cuda.classic import classic_source
@@ -35,6 +35,7 @@ from napari_psfit.fit.hybrid import HYBRID_COLUMNS
 from napari_psfit.fit.selfcheck import known_pairs, known_psf, known_spots
 from napari_psfit.pipeline.job import Job
 from napari_psfit.pipeline.reader import Reader
+from napari_psfit.pipeline.scenes import Scenes
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import random_spots, simulate_movie
 from napari_psfit.simulate.recordings import record_scene
@@ -177,9 +178,11 @@ BLOCKS = {
 
 def seconds_of_block(movie, survey, settings):
     """The process's CPU time for the whole movie as one block, with its background yet to learn."""
-    known = survey.reader
-    reader = Reader(known.movie, known.chip, is_temporal=True).sparing(known.traits, known.widest)
-    job = Job(movie, settings, replace(survey, reader=reader))
+    readers = [
+        replace(Reader.of(a.movie, a.chip, is_temporal=True), traits=a.traits, widest=a.widest)
+        for a in survey.scenes.readers
+    ]
+    job = Job(movie, settings, replace(survey, scenes=Scenes(tuple(readers), survey.scenes.optics)))
     start = time.process_time()
     job.run(job.frames)
     return time.process_time() - start

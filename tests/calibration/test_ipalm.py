@@ -12,7 +12,7 @@ from matching import coverage
 import napari_psfit as psfit
 from napari_psfit.calibration.fringes import Fringes
 from napari_psfit.calibration.registration import moved, register
-from napari_psfit.pipeline.ipalm import IpalmJob
+from napari_psfit.pipeline.ipalm import ipalm_job
 from napari_psfit.progress import Progress, Stopped, watching
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import SAMPLE_CAMERA
@@ -105,7 +105,7 @@ def test_a_run_reports_its_progress_can_be_stopped_and_goes_to_a_cluster(ipalm, 
     progress.is_stopped = True
     with watching(progress), pytest.raises(Stopped):
         psfit.localize_ipalm(movies[:, :6], ipalm, camera=SAMPLE_CAMERA)
-    job = IpalmJob(movies[:, :6], ipalm, Settings(camera=SAMPLE_CAMERA))
+    job = ipalm_job(movies[:, :6], ipalm, Settings(camera=SAMPLE_CAMERA))
     sent = pickle.loads(pickle.dumps(job))
     pd.testing.assert_frame_equal(job.table([sent.run(range(2)), sent.run(range(2, 6))]), whole)
 

@@ -12,7 +12,7 @@ from napari_psfit.compute.cuda.card import NVRTC_OPTIONS, TO_PHOTONS
 from napari_psfit.compute.cuda.source import kernel_source
 from napari_psfit.find.cuda.crowd import crowd_source
 from napari_psfit.find.cuda.scan import scan_source
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.fit.cuda.groups import groups_source
 from napari_psfit.fit.cuda.hybrid import hybrid_source
 from napari_psfit.fit.models.gaussian import Gaussian

@@ -17,7 +17,7 @@ from napari_psfit.find.cuda.light import light_source
 from napari_psfit.find.cuda.pixels import pixels_source
 from napari_psfit.find.cuda.scan import scan_source
 from napari_psfit.find.known import known_cameras
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.fit.cuda.classic import classic_source
 from napari_psfit.fit.cuda.groups import groups_source
 from napari_psfit.fit.cuda.hybrid import hybrid_source

@@ -10,12 +10,11 @@ from napari_psfit import Camera
 from napari_psfit.compute.arrays import beside, on_host
 from napari_psfit.compute.batch import Task
 from napari_psfit.find import blinks, crowd, known
-from napari_psfit.find.cameras import CamerasDetector
-from napari_psfit.find.crowd import Crowds, first_emitters
-from napari_psfit.find.detect import Detector
-from napari_psfit.find.rules import rules_for
+from napari_psfit.find.crowd import first_emitters
+from napari_psfit.find.finder import Finder
+from napari_psfit.find.scene import Scene
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.find.state import ANCHOR, COLUMNS, DROPPED, FRAME, GRIP, PEAK, STATE
-from napari_psfit.find.traits import Traits
 from napari_psfit.fit.devices import open_devices
 from napari_psfit.fit.emitters import CAMERA_VARIANCES, PARAMETERS, VARIANCES, X, Y
 from napari_psfit.fit.selfcheck import known_psf
@@ -45,15 +44,14 @@ def run(crowds, device="cuda"):
 def crowds_of(movie, frames, **settings):
     job = Job(movie, Settings(**settings))
     frames, peaks = job.detect(frames)
-    rules = rules_for(job.finder.psf, job.survey.traits, job.threshold)
-    return Crowds(frames, first_emitters(peaks), job.finder.psf, rules)
+    return job.finder_at(frames.first).crowds(frames, first_emitters(peaks))
 
 
 def known_crowds(own, cameras=1, count=known.FRAMES):
     frames, psf = known.known_cameras(own, cameras) if cameras > 1 else (known.known_frames(), own)
-    frames, threshold = frames.part(0, count), 7.5
-    peaks = (CamerasDetector if cameras > 1 else Detector)(psf).find(frames, threshold)
-    return Crowds(frames, first_emitters(peaks), psf, rules_for(psf, known.TRAITS, threshold))
+    finder = Finder(Settings(), Scene(psf, known.TRAITS, known.DENSITY), 11, 7.5)
+    frames = frames.part(0, count)
+    return finder.crowds(frames, first_emitters(finder.detect(frames)))
 
 
 def awkward_crowds():

@@ -8,11 +8,11 @@ from scenes import EMCCD, SCMOS, lone_spots, true_psf, uneven_backgrounds
 from scipy import ndimage
 from skimage.feature import peak_local_max
 
-from napari_psfit import localize
+from napari_psfit import PsfitWarning, localize
 from napari_psfit.camera import Sensor
 from napari_psfit.find.detect import Detector
 from napari_psfit.find.frames import Backdrop, Chip, Frames
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.pipeline.job import Job
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import record, simulate_movie
@@ -106,7 +106,10 @@ def sharp_cell(step):
 def test_a_sharp_edge_that_lights_up_late_is_no_row_of_molecules():
     light = np.where(np.arange(100)[:, None, None] > 90, sharp_cell(470), 30)
     movie = record(light, SCMOS, np.random.default_rng(0))
-    assert len(localize(movie, camera=SCMOS)) < movie.size / 1e6
+    with pytest.warns(PsfitWarning, match="were left out.*: 91 to 99 .9 in all"):
+        assert len(localize(movie, camera=SCMOS)) < movie.size / 1e6
+    job = Job(movie, Settings(camera=SCMOS))
+    assert len(job.detect(job.frames)[1]) < 9  # nor would there be peaks in those
 
 
 def test_molecules_on_a_bright_patch_are_kept():

@@ -7,8 +7,9 @@ from matching import errors
 from scenes import SCMOS, dense
 
 from napari_psfit import localize
-from napari_psfit.find.company import Company, count_neighbours
 from napari_psfit.find.finder import Finder
+from napari_psfit.find.scene.density import Density, count_neighbours
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.simulate import simulate_movie
 from napari_psfit.simulate.optics import PLAIN
 from napari_psfit.simulate.recordings import record_scene
@@ -71,5 +72,5 @@ def test_a_filament_is_told_from_a_plane(height, dimension):
     rng, count = np.random.default_rng(0), 20_000
     frame = rng.integers(0, 200 if height else 2000, count)
     places = np.c_[frame, rng.uniform(0, height, count), rng.uniform(0, 100, count)]
-    company = Company.of(places, np.ones(count), np.ones(count), 1.0)
-    assert company.dimension == pytest.approx(dimension, abs=0.15)
+    density = Density.of(places, True, np.ones(count), np.ones(count), Traits(1.0))
+    assert density.dimension == pytest.approx(dimension, abs=0.15)

@@ -7,6 +7,7 @@ from scenes import SCMOS, airy_movie, astigmatic, dense, lone_spots, pairs
 
 from napari_psfit import localize
 from napari_psfit.find import finder
+from napari_psfit.fit.rows import SINGULAR, STATUS
 from napari_psfit.simulate import simulate_movie
 
 
@@ -115,7 +116,14 @@ def test_a_crowd_is_resolved_with_each_molecule_reported_once(model):
 
 def test_a_bright_peak_keeps_its_single_fit_where_every_joint_fit_fails(monkeypatch):
     shape, truth = pairs(4.5 * 1.3, 5)
-    monkeypatch.setattr(finder, "WIDEST", 0)  # so that every joint fit is too wide
+    described = finder.Finder.described
+
+    def failed(*arguments):
+        rows = described(*arguments)
+        rows[:, STATUS] = SINGULAR
+        return rows
+
+    monkeypatch.setattr(finder.Finder, "described", failed)
     locs = localize(simulate_movie(truth, shape), psf_sigma=1.3)
     assert (locs["n_emitters"] == 1).all()
     assert score(locs, truth)[0] > 0.9

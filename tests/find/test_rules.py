@@ -30,9 +30,7 @@ with_all_rules = cache(scored)
     ("module", "rule", "off", "scene"),
     [
         (rules, "FAINTEST", (0, 0), "crowded"),
-        (rules, "POOR_FIT", (99, 99), "crowded"),
-        (finder, "CROWDED", 1, "bright"),
-        (finder, "WIDEST", 99, "bright"),
+        (rules, "EVEN", 0.8, "crowded"),
         (finder, "ODD_WIDTH", 99, "dim"),
     ],
 )

@@ -13,7 +13,7 @@ from napari_psfit.swarm.selfcheck import curves_disagreement, minimum_disagreeme
 
 KINDS = {
     "default": Kind(),
-    "apart and turned": Kind(model="rotated", is_joint=False),
+    "apart and turned, under haze": Kind(model="rotated", is_joint=False, is_hazy=True),
     "classic": Kind(method="classic"),
     "linked on two cameras with a measured PSF": Kind(is_linked=True, has_depth=True, cameras=2),
 }
@@ -69,7 +69,7 @@ def test_the_sanitizers_find_nothing(simulate_cards, name, sanitize):
     ("kernel", "what"),
     [
         ("merge_tables", "sorted rows"),
-        ("average_dark", "backgrounds"),
+        ("filter_line", "backgrounds"),
         ("follow", "backgrounds"),
         ("cut_boxes", "molecules"),
         ("add_light", "molecules"),
@@ -81,7 +81,7 @@ def test_a_kernel_that_is_wrong_by_a_third_is_noticed(simulate_cards, kernel, wh
     def spoil(name, written):
         if name == kernel:
             floats = [each for each in written if each.dtype == np.float32]
-            floats[0 if kernel in ("average_dark", "cut_boxes") else -1][...] *= 0.66
+            floats[0 if kernel == "cut_boxes" else -1][...] *= 0.66
 
     simulate_cards().cards[0].after_launch = spoil
     assert f"known {what}" in check_of(Kind())(run)

@@ -7,8 +7,8 @@ from scenes import SCMOS
 
 from napari_psfit import localize
 from napari_psfit.find import known, rules
-from napari_psfit.find.crowd import Crowds, first_emitters
-from napari_psfit.find.detect import Detector
+from napari_psfit.find.crowd import first_emitters
+from napari_psfit.find.selfcheck import Kind, known_finder
 from napari_psfit.find.state import DROPPED, STATE
 from napari_psfit.simulate import simulate_movie
 
@@ -39,9 +39,8 @@ def test_a_molecule_is_settled_only_by_a_fit_that_held_its_close_neighbours(monk
 
 def test_a_window_grows_until_it_holds_all_of_a_cluster_that_has_one_peak(monkeypatch):
     def molecules():
-        frames, psf = known.known_frames(), known.TRAITS.gaussian()
-        emitters = first_emitters(Detector(psf).find(frames, 7.5))
-        emitters = Crowds(frames, emitters, psf, rules.rules_for(psf, known.TRAITS, 7.5)).settled()
+        finder, frames = known_finder(Kind())
+        emitters = finder.settle(frames, first_emitters(finder.detect(frames)))
         return np.count_nonzero(emitters[:, STATE] != DROPPED)
 
     assert molecules() == len(known.CROWD) * known.FRAMES

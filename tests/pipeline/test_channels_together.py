@@ -13,7 +13,7 @@ from matching import errors, match, score
 import napari_psfit as psfit
 from napari_psfit import Camera, PsfitError
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
-from napari_psfit.pipeline.channel_job import ChannelJob
+from napari_psfit.pipeline.channel_job import channel_job
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import SAMPLE_CAMERA
 from napari_psfit.simulate.optics import Optics
@@ -205,7 +205,7 @@ def test_a_split_cameras_halves_in_the_wrong_order_are_noticed(shared_data):
     calibration = psfit.calibrate_channels(first)
 
     def is_noticed(halves):
-        doubts = ChannelJob(halves, calibration, Settings()).survey.doubts
+        doubts = channel_job(halves, calibration, Settings()).survey.doubts
         return any("give the movies in its order" in doubt for doubt in doubts)
 
     assert is_noticed(second[::-1])

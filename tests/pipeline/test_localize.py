@@ -196,7 +196,7 @@ def test_a_spots_residual_is_noise():
         ({"threshold": 0}, "threshold must be"),
         ({"frames": (6, 9)}, "only 6"),
         ({"frames": (3, 3)}, "stop of frames"),
-        ({"frames": range(0, 6, 2)}, "no step"),
+        ({"frames": (0, 6, 0)}, "step of frames"),
         ({"region": (1, 2, 3)}, "y_start, y_stop, x_start, x_stop"),
         ({"region": (200, 300, 0, 10)}, "outside the frames"),
         ({"model": "gauss"}, "'elliptical'"),

@@ -18,6 +18,8 @@ from napari_psfit.pipeline.job import Job
 from napari_psfit.settings import Settings
 from napari_psfit.simulate.recordings import record_scene
 
+pytestmark = pytest.mark.filterwarnings("ignore:Frames that are unlike")
+
 OPTIONS = {"camera": SCMOS, "psf_sigma": 1.1}
 FEW = {**OPTIONS, "frames": (0, 6)}
 LOCAL = "round, on patchy local backgrounds"
@@ -31,7 +33,7 @@ MODES = {
 
 @cache
 def movie():
-    """A cell that drifts, a lost frame, and a frame with patches of haze."""
+    """A cell that drifts, a lost frame, and a frame with patches of haze, which is left out."""
     scene = record_scene(shape=(40, 37, 52), per_um2=0.4, cell=100, drift=(0.5, 0.5, 0))
     counts, (y, x) = scene.movie.copy(), np.ogrid[:37, :52]
     for i, j in ((8, 8), (28, 9), (8, 26), (28, 26), (8, 44), (28, 43)):
@@ -48,7 +50,6 @@ def assert_same(table, expected):
 @pytest.mark.filterwarnings("ignore:The background is patchy")
 @pytest.mark.parametrize("mode", MODES)
 def test_the_rows_are_the_cpus(gpu_device, mode):
-    # Linking takes no haze out, and rounding decides how a patch of it breaks into molecules.
     options = {**OPTIONS, **MODES[mode], "frames": (4, 14) if mode == "linked" else (0, 6)}
     expected, table = (psfit.localize(movie(), **options, device=d) for d in ("cpu", gpu_device))
     assert len(expected) > 10
@@ -68,8 +69,7 @@ def test_every_kernel_of_a_run_was_checked_before(simulate_cards, mode):
     job.run(range(2, 5))
     assert len(set(card.launches)) > 30
     assert set(card.launches) <= checked
-    assert job.survey.reader.is_patchy == (mode == LOCAL)  # which then follows the haze itself
-    assert ("keep_narrow" in card.launches) == (mode not in ("linked", LOCAL)), "there is haze"
+    assert ("drop_blurs" in card.launches) == (mode == LOCAL), "which leaves haze"
 
 
 @pytest.mark.cuda
@@ -104,16 +104,14 @@ def test_short_launches_and_a_full_card_change_nothing(simulate_cards, monkeypat
     for module in (cards, crowd):
         monkeypatch.setattr(module, "MOST_OPERATIONS", 2 * 10**6)
     assert_same(localize(), expected)
-    for name in ("average_dark", "find_peaks", "fit_hybrid", "settle_crowds"):
+    for name in ("follow", "find_peaks", "fit_hybrid", "settle_crowds"):
         assert slow.launches.count(name) >= 2 * whole.launches.count(name)
 
 
 @pytest.mark.cuda
-def test_a_card_that_fails_while_it_learns_a_background_takes_no_other_with_it(
-    simulate_cards, monkeypatch
-):
+def test_a_card_that_fails_in_its_first_chunk_takes_no_other_with_it(simulate_cards, monkeypatch):
     def fault(name):
-        if name == "average_dark" and next(is_first, False):
+        if name == "follow" and next(is_first, False):
             raise CUDARuntimeError(700)
 
     def localize():

@@ -10,7 +10,7 @@ from matching import match
 import napari_psfit as psfit
 from napari_psfit.analysis.dyes import Ratios
 from napari_psfit.cli import main
-from napari_psfit.pipeline.channel_job import ChannelJob
+from napari_psfit.pipeline.channel_job import channel_job
 from napari_psfit.pipeline.spot_view import view_spot
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import SAMPLE_CAMERA
@@ -47,7 +47,7 @@ def test_two_dyes_are_confused_in_under_one_percent(channels, recording):
 
 
 def test_a_spot_is_shown_on_every_camera_with_only_noise_left(channels, recording):
-    job = ChannelJob([m[:20] for m in recording.movies], channels, Settings(camera=SAMPLE_CAMERA))
+    job = channel_job([m[:20] for m in recording.movies], channels, Settings(camera=SAMPLE_CAMERA))
     _, locs = job.preview(5)
     photons, model, residual = view_spot(job, locs, int(locs["photons"].argmax()))
     assert photons.shape == (job.survey.box, 2 * job.survey.box)

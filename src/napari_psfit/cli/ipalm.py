@@ -36,11 +36,11 @@ def command(
     **flags: Any,
 ) -> None:
     """Localize an iPALM recording in three dimensions."""
-    from napari_psfit.pipeline.ipalm import IpalmJob
+    from napari_psfit.pipeline.ipalm import ipalm_job
 
     how = {name: flags.pop(name) for name in ("overwrite", "scheduler", "quiet")}
     settings, cameras = options.take_run_of_cameras(None, flags, 3)
-    job = partial(IpalmJob, movies, calibration, settings, cameras=cameras, index=index)
+    job = partial(ipalm_job, movies, calibration, settings, cameras=cameras, index=index)
     locs = running.localize_into(output, job, [*movies, calibration], **how)
     click.echo(
         f"{len(locs):,} localizations, {locs['z_doubtful'].sum():,} of them in a doubtful period. "

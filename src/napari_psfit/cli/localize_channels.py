@@ -40,11 +40,11 @@ def command(
 
     Give a movie for each channel, one with an axis of channels, or a split camera's whole frames.
     """
-    from napari_psfit.pipeline.channel_job import ChannelJob
+    from napari_psfit.pipeline.channel_job import channel_job
 
     how = {name: flags.pop(name) for name in ("overwrite", "scheduler", "quiet")}
     count = len(movies) if len(movies) > 1 else None
     settings, cameras = options.take_run_of_cameras(settings_file, flags, count)
-    job = partial(ChannelJob, movies, calibration, settings, cameras=cameras, index=index)
+    job = partial(channel_job, movies, calibration, settings, cameras=cameras, index=index)
     locs = running.localize_into(output, job, [*movies, calibration], **how)
     click.echo(f"{len(locs):,} localizations. Wrote {output}")

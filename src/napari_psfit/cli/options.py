@@ -72,9 +72,9 @@ def _number_or_path(_context: Context, _flag: Parameter, text: str | None) -> fl
 def _frames(_context: Context, _flag: Parameter, text: str | None) -> tuple[int | None, ...] | None:
     if text is None:
         return None
-    if match := re.fullmatch(r"(\d*):(\d*)", text.strip()):
+    if match := re.fullmatch(r"(\d*):(\d*)(?::(\d*))?", text.strip()):
         return tuple(int(part) if part else None for part in match.groups())
-    raise click.BadParameter(f"write START:STOP, as in 100:2000 or 100:, not {text!r}.")
+    raise click.BadParameter(f"write START:STOP[:STEP], as in 100:2000 or 1::2, not {text!r}.")
 
 
 def _index(_context: Context, _flag: Parameter, texts: tuple[str, ...]) -> dict[str, int] | None:
@@ -92,7 +92,7 @@ def _devices(_context: Context, _flag: Parameter, names: tuple[str, ...]) -> Any
 
 
 _READ_BY_HAND: dict[str, dict[str, Any]] = {
-    "frames": {"metavar": "START:STOP", "callback": _frames},
+    "frames": {"metavar": "START:STOP[:STEP]", "callback": _frames},
     "region": {"type": int, "nargs": 4, "metavar": "Y_START Y_STOP X_START X_STOP"},
     "device": {"multiple": True, "metavar": "auto|cpu|cuda[:N]", "callback": _devices},
 }

@@ -42,6 +42,7 @@ class Devices:
         self._cpu_allowed = "auto" in wanted or "cpu" in wanted
         workers: list[Worker] = [*gpus, self._cpu] if gpus and "cpu" in wanted else [*gpus]
         self._dispatcher = Dispatcher(workers)
+        self._passed: set[Check] = set()
 
     @property
     def has_gpu(self) -> bool:
@@ -82,6 +83,13 @@ class Devices:
         fitted = map(self._cpu.fit, parts) if alone else self._pool.map(self._cpu.fit, parts)
         rows.update(zip((piece.start for piece in pieces), fitted, strict=True))
         return rows[0] if len(rows) == 1 else np.concatenate([rows[key] for key in sorted(rows)])
+
+    def require(self, check: Check) -> None:
+        """Go on without the cards that fail this further `check`, as if they had broken down."""
+        for worker in self._dispatcher.workers if check not in self._passed else ():
+            if isinstance(worker, Gpu) and (fault := worker.check(check)):
+                self._dispatcher.drop(worker, fault)
+        self._passed.add(check)
 
     def close(self) -> None:
         """Let the pieces in hand finish, and end the threads."""

@@ -88,6 +88,14 @@ class Dispatcher:
                 raise ValueError("The devices were closed before the batch was done.")
         return order.rows, list(order.waiting)
 
+    def drop(self, worker: Worker, fault: str) -> None:
+        """Give it no more work, for this reason."""
+        with self._changed:
+            if worker in self.workers:
+                self.workers = tuple(other for other in self.workers if other is not worker)
+                self.faults.append(fault)
+            self._changed.notify_all()
+
     def new_faults(self) -> list[str]:
         """The faults that no earlier call has returned."""
         with self._changed:
@@ -142,9 +150,8 @@ class Dispatcher:
             order.in_hand -= 1
             if isinstance(outcome, WorkerFault | PieceTooLarge):
                 order.waiting.appendleft(piece)
-                if isinstance(outcome, WorkerFault) and worker in self.workers:
-                    self.workers = tuple(other for other in self.workers if other is not worker)
-                    self.faults.append(str(outcome))
+                if isinstance(outcome, WorkerFault):
+                    self.drop(worker, str(outcome))
             elif isinstance(outcome, BaseException):
                 order.error = outcome
             else:

@@ -26,15 +26,14 @@ from napari_psfit.compute.arrays import (
 from napari_psfit.compute.portable import Ints, Table
 from napari_psfit.find import peaks as detected
 from napari_psfit.find import sightings
-from napari_psfit.find.background import added
 from napari_psfit.find.cameras import on_each_camera
 from napari_psfit.find.cpu.chains import chain_sightings
 from napari_psfit.find.crowd import first_emitters
 from napari_psfit.find.cuda import chains as cuda
+from napari_psfit.find.filters import added
 from napari_psfit.find.finder import Finder
 from napari_psfit.find.frames import Backdrop, Chip, Frames
 from napari_psfit.find.peaks import Peaks
-from napari_psfit.find.rules import PRICE
 from napari_psfit.find.sightings import CELLS_A_WORD, MEAN, RIM, SUMMED, WEIGHT
 from napari_psfit.find.state import FRAME
 from napari_psfit.fit.emitters import Emitters, X
@@ -72,7 +71,7 @@ class Sightings:
         sightings.sight_emitters(live, axes, seen)
         first, after = _chained(live, seen, frames, axes)
         blinks = empty(live, (len(live), sightings.BLINK_COLUMNS))
-        sightings.sum_blinks(live, seen, first, after, axes, PRICE[0] * finder.threshold**2, blinks)
+        sightings.sum_blinks(live, seen, first, after, axes, finder.penalties.lone, blinks)
         return cls(live, seen, first, after, blinks, axes, lost)
 
     def guests(self, frames: Frames, offered: Ints) -> list[Emitters]:
@@ -140,7 +139,7 @@ def found_in_sums(finder: Finder, frames: Frames, emitters: Emitters) -> list[Em
     if len(frames) < SUMMED:
         return []
     sums = on_each_camera(finder.under(frames, emitters), lambda _, own: _summed(own))
-    peaks = finder.detector.find(sums, finder.threshold, finder.region)
+    peaks = finder.detect(sums)
     is_kept = empty(emitters, len(peaks), np.int32)
     sightings.pick_strongest(peaks.rows, starts_of(peaks.rows, detected.FRAME, len(sums)), is_kept)
     found = take(first_emitters(peaks), *rows_where(is_kept))

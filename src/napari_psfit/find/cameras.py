@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from napari_psfit.compute.arrays import beside, empty, joined, order_of, rows_wh
 from napari_psfit.compute.cuda.card import Card
 from napari_psfit.compute.portable import Images, Table
 from napari_psfit.find import maps
+from napari_psfit.find.crowd import with_light
 from napari_psfit.find.detect import Detector, Region
 from napari_psfit.find.frames import Floats, Frames
 from napari_psfit.find.neighbours import Among, neighbours
 from napari_psfit.find.peaks import FRAME, PEAK_COLUMNS, SCORE, Peaks
+from napari_psfit.fit.emitters import Emitters
+from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.models.cameras import Cameras, Sight, cells_of
 
 _SAME_SPOT = 1.8  # widths of the PSF, within which the peaks of two cameras are of one molecule
@@ -29,19 +33,23 @@ class CameraFrames(Frames):
     sights: tuple[Sight, ...] = field(kw_only=True)
 
     @classmethod
-    def of(cls, cameras: Sequence[Frames], sights: tuple[Sight, ...]) -> CameraFrames:
+    def of(cls, cameras: Sequence[Frames], sights: tuple[Sight, ...]) -> Frames:
+        """One camera's frames stay as they are."""
         first, *others = cameras
+        if not others:
+            return first
+        unexplained = tuple(sorted({n for each in cameras for n in each.unexplained}))
         own = first.counts, first.chip, first.backdrop, first.first, first.seed
-        return cls(*own, others=tuple(others), sights=sights)
+        return cls(*own, unexplained=unexplained, others=tuple(others), sights=sights)
 
     @property
     def cameras(self) -> tuple[Frames, ...]:
         return Frames(self.counts, self.chip, self.backdrop, self.first, self.seed), *self.others
 
-    def part(self, start: int, stop: int) -> CameraFrames:
+    def part(self, start: int, stop: int) -> Frames:
         return self.of([each.part(start, stop) for each in self.cameras], self.sights)
 
-    def on(self, card: Card | None) -> CameraFrames:
+    def on(self, card: Card | None) -> Frames:
         return self.of([each.on(card) for each in self.cameras], self.sights)
 
     def add_background(self, places: Table, frame: int, box: int, out: Table, column: int) -> None:
@@ -51,16 +59,45 @@ class CameraFrames(Frames):
             each.add_background(own, frame, round(box * sight.zoom), out, column)
 
 
-def cameras_of(frames: Frames) -> tuple[Frames, ...]:
-    return frames.cameras if isinstance(frames, CameraFrames) else (frames,)
-
-
 def on_each_camera(frames: Frames, change: Callable[[int, Frames], Frames]) -> Frames:
     """`frames`, with what `change` makes of each camera's, given its number."""
-    changed = [change(*each) for each in enumerate(cameras_of(frames))]
+    changed = [change(*each) for each in enumerate(frames.cameras)]
     if isinstance(frames, CameraFrames):
         return CameraFrames.of(changed, frames.sights)
     return changed[0]
+
+
+def sights_of(psf: Psf | None) -> tuple[Sight, ...]:
+    """Empty for a single camera, which needs no map."""
+    return psf.sights if isinstance(psf, Cameras) else ()
+
+
+@lru_cache(4)
+def detector_for(psf: Any) -> Detector:
+    """Of any `Psf`. Making one takes a while, so the last few are kept."""
+    return CamerasDetector(psf) if isinstance(psf, Cameras) else Detector(psf)
+
+
+def under_emitters(frames: Frames, psf: Psf, emitters: Emitters) -> Frames:
+    """`frames`, with the light of `emitters` as a part of each camera's background."""
+    if not isinstance(psf, Cameras):
+        return with_light(frames, psf, emitters)
+
+    def lit(camera: int, own: Frames) -> Frames:
+        sight, seen = psf.sights[camera], empty(emitters, emitters.shape)
+        cells = beside(seen, sight.flat_cells, lasting=True)
+        scales, (height, width) = beside(seen, np.array(sight.scales, np.float32)), own.chip.shape
+        shares = camera, len(psf.sights), psf.first_share
+        maps.map_emitters(emitters, cells, scales, *shares, height, width, seen)
+        return with_light(own, sight.psf, seen)
+
+    return on_each_camera(frames, lit)
+
+
+def mark_unseen(frames: Frames, psf: Psf, rows: Table) -> None:
+    """Reject the rows that lie outside one of several cameras."""
+    for own, sight in zip(frames.cameras, sights_of(psf), strict=False):
+        maps.mark_unseen(rows, beside(rows, sight.flat_cells, lasting=True), *own.chip.shape)
 
 
 def _mapped(places: Table, cells: Floats) -> Table:
@@ -85,7 +122,7 @@ class CamerasDetector(Detector):
             shapes[: len(each.shapes)] = each.shapes[:, :terms] / sight.scales[0]
 
     def find(self, frames: Frames, threshold: float, region: Region | None = None) -> Peaks:
-        cameras, (height, width) = cameras_of(frames), frames.chip.shape
+        cameras, (height, width) = frames.cameras, frames.chip.shape
         needed = _joint_threshold(threshold, len(cameras))
 
         def in_order(table: Table) -> Table:

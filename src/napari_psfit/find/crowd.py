@@ -14,7 +14,6 @@ import numpy as np
 from napari_psfit.compute.arrays import card_of, joined, on_host, order_of, take, zeros
 from napari_psfit.compute.portable import Ints, Table, add_one, each, rowwise
 from napari_psfit.find import peaks as detected
-from napari_psfit.find.cameras import cameras_of
 from napari_psfit.find.cpu import light
 from napari_psfit.find.cuda import light as cuda
 from napari_psfit.find.frames import Backdrop, Frames, with_rim
@@ -56,7 +55,7 @@ class Crowds:
 
     @property
     def cameras(self) -> tuple[Frames, ...]:
-        return cameras_of(self.frames)
+        return self.frames.cameras
 
     @property
     def side(self) -> int:

@@ -11,23 +11,30 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_psfit.compute.arrays import beside, empty, merged, on_host, zeros
-from napari_psfit.compute.portable import Floats, IntTable, Table
-from napari_psfit.find import company, singles, state, verdicts
+from napari_psfit.compute.arrays import empty, merged, zeros
+from napari_psfit.compute.portable import Floats, Ints, IntTable, Table
 from napari_psfit.find import peaks as detected
-from napari_psfit.find.background import with_haze
-from napari_psfit.find.crowd import Crowds, first_emitters, with_light
-from napari_psfit.find.detect import Detector, Region
-from napari_psfit.find.frames import Frames, Indices
+from napari_psfit.find import singles, state, verdicts
+from napari_psfit.find.cameras import (
+    CameraFrames,
+    detector_for,
+    mark_unseen,
+    sights_of,
+    under_emitters,
+)
+from napari_psfit.find.crowd import Crowds, first_emitters
+from napari_psfit.find.detect import Region
+from napari_psfit.find.frames import Frames
 from napari_psfit.find.neighbours import Among, neighbour_counts, neighbours
 from napari_psfit.find.peaks import Peaks
-from napari_psfit.find.rows import EXTRA, FRAME, IS_JOINT, of_frames
-from napari_psfit.find.rules import rules_for
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.rows import EXTRA, FRAME, IS_JOINT, PEAK
+from napari_psfit.find.rules import penalties_for, rules_for
+from napari_psfit.find.scene import Scene, density, field
 from napari_psfit.fit.boxes import fit_in_place
 from napari_psfit.fit.emitters import Emitters
 from napari_psfit.fit.hybrid import HybridBatch
 from napari_psfit.fit.models.base import Psf
+from napari_psfit.fit.models.gaussian import Gaussian
 from napari_psfit.fit.rows import BACKGROUND, OK, STATUS
 from napari_psfit.fit.single import extra_columns, fit_rows
 from napari_psfit.settings import Settings
@@ -35,12 +42,9 @@ from napari_psfit.settings import Settings
 # Of the PSF's width:
 NARROWEST = 0.45  # less is a hot pixel or a cosmic ray
 WIDE = 1.4  # more must fit well
-WIDEST = 1.8  # among others
 SAME_SPOT = 2.0  # a row within it of a peak accounts for that peak
 
-HAZY, FEW = 0.15, 3  # of a frame's rows, and in number: with so many too wide, it has haze
-HAZE, HAZE_ROUNDS = 1.7, 3  # widths over which that is smooth, and how often it is estimated
-CROWDED = 0.5  # `Traits.crowding`, beyond which the residual is searched too
+CLEAR = 2.0  # times the threshold: a peak that is surely something
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
 POOR_FIT = 3.0  # standard deviations of chi-square
 ODD_WIDTH = 2.5  # standard deviations of a width
@@ -48,39 +52,35 @@ ODD_WIDTH = 2.5  # standard deviations of a width
 
 @dataclass(frozen=True)
 class Finder:
-    """Fits detected spots.
+    """Finds and fits the spots in frames of one `scene`.
 
     Attributes
     ----------
-    measured
-        The PSF, if it is not a Gaussian of these `traits`.
     angle
         Of a calibrated astigmatism.
     """
 
     settings: Settings
-    traits: Traits
+    scene: Scene
     box: int
     threshold: float
-    measured: Psf | None = None
     angle: float | None = None
     region: Region | None = None
 
     @cached_property
     def psf(self) -> Psf:
-        if self.measured:
-            return self.measured
-        own_angle = self.settings.model == "rotated" and self.angle is None
-        return replace(self.traits.gaussian(self.angle), own_angle=own_angle)
-
-    @cached_property
-    def detector(self) -> Detector:
-        return Detector(self.psf)
+        psf, is_free = self.scene.psf, self.settings.model == "rotated" and self.angle is None
+        return replace(psf, own_angle=True) if is_free and isinstance(psf, Gaussian) else psf
 
     @cached_property
     def rules(self) -> state.Rules:
-        most, is_linked = self.settings.max_emitters, self.settings.link_frames
-        return rules_for(self.psf, self.traits, self.threshold, most, is_linked=is_linked)
+        return rules_for(
+            self.scene, self.settings.max_emitters, is_linked=self.settings.link_frames
+        )
+
+    @cached_property
+    def penalties(self) -> density.Penalties:
+        return penalties_for(self.scene, self.threshold)
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
@@ -88,9 +88,29 @@ class Finder:
         is_hybrid = self.settings.method == "hybrid"
         return self.psf.extra_columns if is_hybrid else extra_columns(self.settings, self.angle)
 
+    def detect(self, frames: Frames) -> Peaks:
+        return detector_for(self.scene.psf).find(frames, self.threshold, self.region)
+
+    def with_field(self, frames: Frames) -> Frames:
+        """`frames`, with the smooth field in their background if the scene has haze."""
+        limits = self._wide, CLEAR * self.threshold * self.scene.haze
+        for _ in range(2 if self.scene.haze else 0):  # the first leaves a patch's curvature
+            emitters = self.settle(frames, first_emitters(self.detect(frames)))
+            verdicts.drop_blurs(self.described(frames, emitters), *limits, emitters)
+            pairs = zip(frames.cameras, self.under(frames, emitters).cameras, strict=True)
+            cameras = [field.with_field(*each, self.scene.traits.sigma) for each in pairs]
+            frames = CameraFrames.of(cameras, sights_of(self.psf))
+        return frames
+
     def localize(self, frames: Frames, peaks: Peaks) -> Table:
         """A row of `find.rows` for each peak or emitter in `frames`, in the order of frames."""
-        rows = self._without_haze(frames, self._localize(frames, peaks))
+        if not isinstance(self.psf, Gaussian):  # single fits know only that, on one camera
+            rows = self.described(frames, self.separate(frames, first_emitters(peaks)))
+        elif self._is_joint:
+            rows = self._fit_together(frames, peaks)
+        else:
+            rows = self._fit_apart(frames, peaks)
+        rows = self.finished(frames, peaks, rows)
         if self.settings.method == "classic":
             return rows
         return self.widened(rows, self.error_factors(frames, rows))
@@ -100,54 +120,24 @@ class Finder:
 
         `own` has those of each frame alone, if the rows' are of whole blinks.
         """
-        reach, factors = company.REACH * self.traits.sigma, empty(rows, len(rows))
-        shape, good = (len(frames), frames.chip.shape[0]), Among(STATUS, OK, OK)
-        counts = neighbour_counts(rows, FRAME, shape, reach, good)
-        company.find_error_factors(
-            rows, rows if own is None else own, counts, self._hiding, factors
+        traits, factors = self.scene.traits, empty(rows, len(rows))
+        near = _count(frames, rows, FRAME, density.REACH * traits.sigma, Among(STATUS, OK, OK))
+        peaks = _count(frames, rows, FRAME, density.WIDE * traits.room, Among(PEAK, 0))
+        hiding = self.scene.density.hiding(
+            traits.sigma, self.rules.area, self.penalties, traits.box
         )
+        density.find_error_factors(rows, rows if own is None else own, near, peaks, hiding, factors)
         return factors
 
     def widened(self, rows: Table, factors: Floats) -> Table:
-        company.widen_errors(rows, factors, self.psf.has_depth)
+        density.widen_errors(rows, factors, self.psf.has_depth)
         return rows
 
-    @cached_property
-    def _hiding(self) -> company.Hiding:
-        return self.traits.company.hiding(self.traits.sigma, self.rules, self.traits.box)
-
-    def _without_haze(self, frames: Frames, rows: Table) -> Table:
-        if self.measured:
-            return rows
-        counts = zeros(rows, 2 * len(frames), np.int32)
-        verdicts.count_wide(rows, WIDE * self.traits.sigma, counts)
-        every, wide = on_host(counts)[0].reshape(-1, 2).T
-        hazy = np.flatnonzero(wide >= np.maximum(HAZY * every, FEW))
-        return self.under_haze(frames, rows, hazy) if len(hazy) else rows
-
-    def under_haze(self, frames: Frames, rows: Table, hazy: Indices) -> Table:
-        """`rows`, with the `hazy` frames done again: the smooth part of what their narrow spots
-        leave is then background."""
-        others, places = np.arange(len(frames), dtype=np.int32), np.full(len(frames), -1, np.int32)
-        others[hazy], places[hazy] = -1, np.arange(len(hazy))
-        frames, own = frames.pick(hazy), of_frames(rows, beside(rows, places))
-        radius = max(round(HAZE * self.traits.sigma), 2)
-        for _ in range(HAZE_ROUNDS):
-            emitters = zeros(own, (len(own), state.COLUMNS))
-            verdicts.keep_narrow(own, WIDE * self.traits.sigma, emitters)
-            frames = with_haze(frames, self.under(frames, emitters).background(), radius)
-            own = self._localize(frames, self.detector.find(frames, self.threshold, self.region))
-        own = of_frames(own, beside(rows, hazy.astype(np.int32)))
-        return merged([of_frames(rows, beside(rows, others)), own], FRAME)
-
-    def _localize(self, frames: Frames, peaks: Peaks) -> Table:
-        if self.measured:
-            rows = self.described(frames, self.separate(frames, first_emitters(peaks)))
-        elif self._is_joint:
-            rows = self._fit_together(frames, peaks)
-        else:
-            rows = self._fit_apart(frames, peaks)
-        return self.finished(frames, peaks, rows)
+    @property
+    def _wide(self) -> float:
+        """`WIDE` in pixels. A measured PSF's width is not judged, as its depth is."""
+        traits = self.scene.traits
+        return math.inf if self.psf.has_depth else WIDE * traits.sigma + traits.spread
 
     @property
     def _is_joint(self) -> bool:
@@ -156,11 +146,10 @@ class Finder:
     def finished(self, frames: Frames, peaks: Peaks, rows: Table) -> Table:
         """`rows`, with all the background under each, and with a Gaussian's widths judged."""
         frames.add_background(rows, FRAME, self.box, rows, BACKGROUND)
-        traits, is_judged = self.traits, not self.measured
-        usual = WIDE * traits.sigma + traits.spread + 2 * traits.stretch
+        traits = self.scene.traits
         widths = verdicts.Widths(
-            narrowest=2 * NARROWEST * traits.sigma if is_judged else -math.inf,
-            usual=usual if is_judged and self._is_joint else math.inf,
+            narrowest=-math.inf if self.psf.has_depth else 2 * NARROWEST * traits.sigma,
+            usual=self._wide + 2 * traits.stretch if self._is_joint else math.inf,
             chi2=1 + 3.5 * math.sqrt(2) / self.box,
             misfit=max(traits.misfit, 0.01) / (self.box + 4) ** 2,
             sigma=traits.sigma,
@@ -180,16 +169,16 @@ class Finder:
             singles.hide_neighbours(peaks.rows, near, corners, boxes.counts)
         fits = fit_rows(HybridBatch(boxes, centres, REACH), self.settings, self.angle, fit_in_place)
         rows = zeros(fits, (count, EXTRA + len(self.extra_columns)))
-        singles.place_singles(fits, corners, box, 2 * NARROWEST * self.traits.sigma, rows)
+        singles.place_singles(fits, corners, box, 2 * NARROWEST * self.scene.traits.sigma, rows)
         return rows
 
     def separate(self, frames: Frames, emitters: Emitters) -> Emitters:
         """The emitters that explain `frames`, starting from these."""
         emitters = self.settle(frames, emitters)
         # A window searches only itself. In a crowd, the detector leaves molecules between them.
-        if self.settings.max_emitters == 1 or self.traits.crowding <= CROWDED:
+        if self.settings.max_emitters == 1 or self.scene.density.alone > 0.5:
             return emitters
-        peaks = self.detector.find(self.under(frames, emitters), self.threshold, self.region)
+        peaks = self.detect(self.under(frames, emitters))
         if len(peaks):
             emitters = merged([emitters, first_emitters(peaks, has_peaks=False)], state.FRAME)
         # Also with no new peak: what is still open would else depend on the chunk's other frames.
@@ -197,26 +186,33 @@ class Finder:
 
     def settle(self, frames: Frames, emitters: Emitters) -> Emitters:
         """`emitters`, after the search. In a dense crowd, a few may still be open."""
-        return Crowds(frames, emitters, self.psf, self.rules).settled()
+        return self.crowds(frames, emitters).settled()
+
+    def crowds(self, frames: Frames, emitters: Emitters) -> Crowds:
+        """Ready for the search: each emitter has the penalty of its place."""
+        reach = density.WIDE * self.scene.traits.room
+        peaks = _count(frames, emitters, state.FRAME, reach, Among(state.PEAK, 0))
+        density.set_penalties(emitters, peaks, self.penalties)
+        return Crowds(frames, emitters, self.psf, self.rules)
 
     def under(self, frames: Frames, emitters: Emitters) -> Frames:
         """`frames`, with the light of `emitters` as a part of their background."""
-        return with_light(frames, self.psf, emitters)
+        return under_emitters(frames, self.psf, emitters)
 
     def described(self, frames: Frames, emitters: Emitters) -> Table:
         """A row for each of `emitters`, not yet `finished`."""
         rows = zeros(emitters, (len(emitters), EXTRA + len(self.extra_columns)))
         self.psf.describe(emitters, rows, EXTRA)
-        is_round = self.settings.model == "round" and not self.measured
-        widest = math.inf if self.measured else WIDEST * self.traits.sigma + self.traits.spread
+        is_round = self.settings.model == "round" and not self.psf.has_depth
         height, width = frames.chip.shape
-        verdicts.judge_emitters(emitters, height, width, is_round, widest, rows)
+        verdicts.judge_emitters(emitters, height, width, is_round, rows)
+        mark_unseen(frames, self.psf, rows)
         return rows
 
     @property
     def _lone_reach(self) -> float:
         """How near a neighbour's light starts to pull a single fit, from the box's corner."""
-        return max(self.box // 2, 3 * self.traits.sigma) + 3.5 * self.traits.sigma
+        return max(self.box // 2, 3 * self.scene.traits.sigma) + 3.5 * self.scene.traits.sigma
 
     def _fit_apart(self, frames: Frames, peaks: Peaks) -> Table:
         """Each peak on its own, without the pixels that are nearer to another."""
@@ -228,7 +224,11 @@ class Finder:
 
     def _fit_together(self, frames: Frames, peaks: Peaks) -> Table:
         """Single fits where they leave no doubt, and joint fits elsewhere."""
-        traits, fits, emitters = self.traits, self.fit_singly(frames, peaks), first_emitters(peaks)
+        traits, fits, emitters = (
+            self.scene.traits,
+            self.fit_singly(frames, peaks),
+            first_emitters(peaks),
+        )
         odd = ODD_WIDTH if self.psf.shape_terms == 1 else math.inf
         chi2 = 1 + POOR_FIT * math.sqrt(2) / self.box
         near = neighbours(peaks.rows, detected.FRAME, self._lone_reach, 1)
@@ -244,3 +244,7 @@ class Finder:
         rows = empty(joints, joints.shape)
         verdicts.choose_fits(joints, fits, near, same, traits.sigma, rows)
         return rows
+
+
+def _count(frames: Frames, table: Table, frame: int, reach: float, among: Among) -> Ints:
+    return neighbour_counts(table, frame, (len(frames), frames.chip.shape[0]), reach, among)

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.camera import Sensor
-from napari_psfit.compute.arrays import Array, beside, card_of, empty, joined, take, zeros
+from napari_psfit.compute.arrays import Array, beside, card_of, empty, joined, zeros
 from napari_psfit.compute.cpu.lanes import WIDTH
 from napari_psfit.compute.cuda.arrays import words_of
 from napari_psfit.compute.cuda.card import Card
@@ -156,8 +157,8 @@ class Frames:
     ----------
     first
         The number of the first in its movie.
-    picked
-        How many frames after that each one is, unless they follow one another.
+    unexplained
+        Those of them, counted from 0, that look like none of their block's background images.
     """
 
     counts: NDArray[Any]
@@ -165,29 +166,27 @@ class Frames:
     backdrop: Backdrop
     first: int = 0
     seed: int = 0
-    picked: Indices | None = None
+    unexplained: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.counts)
 
+    @property
+    def cameras(self) -> tuple[Frames, ...]:
+        """Those of each camera, of which these are the first's."""
+        return (self,)
+
     @classmethod
     def joined(cls, parts: list[Frames]) -> Frames:
-        counts = joined([part.counts for part in parts])
-        return cls(counts, parts[0].chip, Backdrop.joined([part.backdrop for part in parts]))
+        counts = joined([part.counts for part in parts]) if parts[1:] else parts[0].counts
+        backdrop, starts = Backdrop.joined([a.backdrop for a in parts]), accumulate(map(len, parts))
+        odd = [n + at for a, at in zip(parts, [0, *starts], strict=False) for n in a.unexplained]
+        return cls(counts, parts[0].chip, backdrop, unexplained=tuple(odd))
 
     def part(self, start: int, stop: int) -> Frames:
         rows = slice(start, stop)
         backdrop = replace(self.backdrop, terms=self.backdrop.terms[rows])
-        own = replace(self, counts=self.counts[rows], backdrop=backdrop)
-        if self.picked is None:
-            return replace(own, first=self.first + start)
-        return replace(own, picked=self.picked[rows])
-
-    def pick(self, indices: Indices) -> Frames:
-        """Any of them."""
-        counts, terms = (take(each, indices) for each in (self.counts, self.backdrop.terms))
-        backdrop = replace(self.backdrop, terms=terms)
-        return replace(self, counts=counts, backdrop=backdrop, picked=self._steps[indices])
+        return replace(self, counts=self.counts[rows], backdrop=backdrop, first=self.first + start)
 
     def on(self, card: Card | None) -> Frames:
         """The host's frames on this `card`, or as they are."""
@@ -199,11 +198,7 @@ class Frames:
     @property
     def keys(self) -> NDArray[np.uint32]:
         """Each frame's, for the swarm. They are on the host."""
-        return spot_keys(self.seed, self.first + self._steps)
-
-    @property
-    def _steps(self) -> Indices:
-        return np.arange(len(self)) if self.picked is None else self.picked
+        return spot_keys(self.seed, self.first + np.arange(len(self)))
 
     @cached_property
     def arrays(self) -> PixelArrays:
@@ -260,7 +255,7 @@ class Frames:
             out = np.empty((2, size + WIDTH), np.float32)
             cut_boxes(self.arrays, corners, box, out)
             photons, shifts = (plane[:size].reshape(-1, box, box) for plane in out)
-            keys = spot_keys(self.seed, self.first + self._steps[frame], top, left)
+            keys = spot_keys(self.seed, self.first + frame.astype(np.intp), top, left)
         return Boxes(photons, keys, Sensor(excess=self.chip.sensor.excess), shifts)
 
 

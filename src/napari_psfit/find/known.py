@@ -14,20 +14,20 @@ from napari_psfit.find.cameras import CameraFrames
 from napari_psfit.find.crowd import Crowds
 from napari_psfit.find.frames import Backdrop, Chip, Frames, with_rim
 from napari_psfit.find.rules import rules_for
+from napari_psfit.find.scene import Scene
+from napari_psfit.find.scene.density import Density
+from napari_psfit.find.scene.psf import Traits
 from napari_psfit.find.state import COLUMNS
-from napari_psfit.find.traits import Traits
 from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.models.cameras import Cameras, Sight, cells_of
 from napari_psfit.fit.selfcheck import BACKGROUND, record_spots
 
 FRAMES, SIDE = 4, 36
-TRAITS = Traits(1.3, 0.05, crowding=0.6)
+TRAITS, DENSITY = Traits(1.3, 0.05), Density(0.5, 1.0, 3.0, photons=3000, error=0.03)
 CROWD = np.array([[8, 7], [8, 11], [9, 26], [24, 14], [27, 17], [23, 19]])
 """A pair, a lone spot and a triple."""
 APART = np.array([[8, 7], [9, 26], [24, 13], [25, 21]])
 """Of which only the last two share pixels."""
-
-_SAMPLE = 16  # frames that a background is learnt from
 
 
 def known_frames(places: NDArray[Any] = CROWD, noise: int = 0) -> Frames:
@@ -42,7 +42,7 @@ def known_frames(places: NDArray[Any] = CROWD, noise: int = 0) -> Frames:
     return Frames(rois.counts, Chip(rois.sensor, (SIDE, SIDE)), backdrop)
 
 
-def known_cameras(own: Psf, count: int) -> tuple[CameraFrames, Cameras]:
+def known_cameras(own: Psf, count: int) -> tuple[Frames, Cameras]:
     """`known_frames` on each of several cameras, every second one mirrored."""
     cameras, sights = [], []
     for camera in range(count):
@@ -54,16 +54,14 @@ def known_cameras(own: Psf, count: int) -> tuple[CameraFrames, Cameras]:
     return CameraFrames.of(cameras, psf.sights), psf
 
 
-def known_sample() -> tuple[NDArray[np.float32], Chip]:
-    """Counts of a bleaching slope with a missing pixel, and of a bead that goes through focus."""
-    rng = np.random.default_rng(0)
+def known_background() -> tuple[NDArray[np.float32], Chip, NDArray[np.float32]]:
+    """Counts of a cell that bleaches and moves, with a missing pixel, and that cell's image."""
     y, x = np.ogrid[:SIDE, :SIDE]
-    time = np.arange(_SAMPLE)[:, None, None] / _SAMPLE
-    width = 1.2 + 2 * time
-    bead = 3000 / width**2 * np.exp(-((y - 20) ** 2 + (x - 15) ** 2) / (2 * width**2))
-    counts = rng.poisson((20 + x) * (1 - time / 4) + bead).astype(np.float32)
+    cells = [20 + x + 80 / (1 + np.exp(20 + moved - y)) for moved in (0, 0.2, 0.5)]
+    counts = np.random.default_rng(0).poisson([cells[1], 0.7 * cells[2]]).astype(np.float32)
     counts[:, 3, 30] = np.nan
-    return counts, Chip(Sensor(read_variance=1.0), (SIDE, SIDE))
+    chip = Chip(Sensor(read_variance=1.0), (SIDE, SIDE))
+    return counts, chip, with_rim(cells[0][None].astype(np.float32))
 
 
 def rehearse_crowds(psf: Psf) -> None:
@@ -71,7 +69,7 @@ def rehearse_crowds(psf: Psf) -> None:
     from napari_psfit.find.cpu.crowd import settle_on_cpu
 
     nobody = np.zeros((0, COLUMNS), np.float32)
-    settle_on_cpu(Crowds(known_frames(), nobody, psf, rules_for(psf, TRAITS, 1)), nobody)
+    settle_on_cpu(Crowds(known_frames(), nobody, psf, rules_for(Scene(psf, TRAITS))), nobody)
 
 
 def _mirrored(points: NDArray[np.float64], step: int) -> NDArray[np.float64]:

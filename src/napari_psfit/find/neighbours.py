@@ -12,8 +12,6 @@ from napari_psfit.compute.jit import step
 from napari_psfit.compute.portable import Ints, IntTable, Table, each, rowwise
 from napari_psfit.fit.rows import X, Y
 
-MOST = 16  # neighbours that are counted
-
 
 class Among(NamedTuple):
     """Only the rows take part whose value in this `column` is from `low` to `high`."""
@@ -37,7 +35,10 @@ def neighbours(table: Table, frame: int, reach: float, count: int, among: Among 
 def neighbour_counts(
     table: Table, frame: int, shape: tuple[int, int], reach: float, among: Among = ALL
 ) -> Ints:
-    """For places in any order, how many others lie within `reach`. `shape` is (frames, height)."""
+    """For places in any order, how many others `among` them lie within `reach`.
+
+    `shape` is (frames, height).
+    """
     counts = empty(table, len(table), np.int32)
     count_near(table, frame, order_of(table, frame, *shape), reach, among, counts)
     return counts
@@ -83,7 +84,7 @@ def count_near(
 ) -> None:
     for rank in each(len(table)):
         n, count = int(order[rank]), 0
-        for side in range(2 if takes_part(table, n, among) else 0):
+        for side in range(2):
             way = 2 * side - 1
             place = rank + way
             while 0 <= place < len(table):
@@ -96,4 +97,4 @@ def count_near(
                 if square_between(table, n, other) < reach**2 and takes_part(table, other, among):
                     count += 1
                 place += way
-        counts[n] = min(count, MOST)
+        counts[n] = count

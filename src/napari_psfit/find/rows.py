@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,17 +45,13 @@ class Wanted(NamedTuple):
     clear: float
 
 
-def good_rows(
-    rows: Table, wanted: Wanted
-) -> tuple[NDArray[np.float32], Counter[str], Counter[str]]:
-    """Those to keep, on the host, and the count by status of all and of the clear peaks' rows."""
-    counts, is_good = zeros(rows, 2 * len(REASONS), np.int32), empty(rows, len(rows), np.int32)
-    select_rows(rows, wanted, counts, is_good)
+def good_rows(rows: Table, wanted: Wanted) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+    """Those to keep, on the host, and counts of (frame, all rows or the clear peaks', status)."""
+    shape = int(wanted.stop - wanted.start), 2, len(REASONS)
+    counts, is_good = zeros(rows, math.prod(shape), np.int32), empty(rows, len(rows), np.int32)
+    select_rows(rows, wanted, len(REASONS), counts, is_good)
     good, counts = on_host(take(rows, *rows_where(is_good)), counts)
-    every, clear = (
-        dict(zip(REASONS, half.tolist(), strict=True)) for half in counts.reshape(2, -1)
-    )
-    return good, +Counter(every), +Counter(clear)
+    return good, counts.reshape(shape)
 
 
 def as_columns(rows: NDArray[np.float32], extra: tuple[str, ...], first: int = 0) -> Columns:
@@ -68,13 +64,6 @@ def as_columns(rows: NDArray[np.float32], extra: tuple[str, ...], first: int = 0
     }
 
 
-def of_frames(rows: Table, numbers: Ints) -> Table:
-    """With the frames renumbered, and without those whose new number is below 0."""
-    out, is_kept = empty(rows, rows.shape), empty(rows, len(rows), np.int32)
-    renumber_frames(rows, numbers, out, is_kept)
-    return take(out, *rows_where(is_kept))
-
-
 @step
 def copy_row(source: Table, row: int, out: Table, n: int) -> None:
     for column in range(out.shape[1]):
@@ -82,7 +71,7 @@ def copy_row(source: Table, row: int, out: Table, n: int) -> None:
 
 
 @rowwise
-def select_rows(rows: Table, wanted: Wanted, counts: Ints, is_good: Ints) -> None:
+def select_rows(rows: Table, wanted: Wanted, reasons: int, counts: Ints, is_good: Ints) -> None:
     for n in each(len(rows)):
         status = int(rows[n, STATUS])
         is_wanted = (
@@ -93,14 +82,7 @@ def select_rows(rows: Table, wanted: Wanted, counts: Ints, is_good: Ints) -> Non
         )
         is_good[n] = is_wanted and status == OK
         if is_wanted:
-            add_one(counts, status)
+            first = 2 * reasons * int(rows[n, FRAME] - wanted.start)
+            add_one(counts, first + status)
             if rows[n, SCORE] > wanted.clear:
-                add_one(counts, len(counts) // 2 + status)
-
-
-@rowwise
-def renumber_frames(rows: Table, numbers: Ints, out: Table, is_kept: Ints) -> None:
-    for n in each(len(rows)):
-        copy_row(rows, n, out, n)
-        out[n, FRAME] = numbers[int(rows[n, FRAME])]
-        is_kept[n] = out[n, FRAME] >= 0
+                add_one(counts, first + reasons + status)

@@ -19,16 +19,15 @@ from napari_psfit.compute.batch import Task
 from napari_psfit.compute.cuda.card import Card
 from napari_psfit.compute.cuda.gpu import Check
 from napari_psfit.find import known, state
-from napari_psfit.find.background import DarkImage, followed
 from napari_psfit.find.blinks import found_in_sums, localize_blinks
-from napari_psfit.find.cameras_finder import CamerasFinder
 from napari_psfit.find.finder import Finder
-from napari_psfit.find.frames import Frames, with_rim
-from napari_psfit.find.lasting import background_image
-from napari_psfit.find.local import with_local_background
+from napari_psfit.find.frames import Frames
 from napari_psfit.find.rows import EXTRA, FRAME, Wanted, good_rows
+from napari_psfit.find.scene import Scene
+from napari_psfit.find.scene.background import followed
+from napari_psfit.find.scene.field import on_own_opening
 from napari_psfit.fit import selfcheck
-from napari_psfit.fit.models.cameras import Cameras
+from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.rows import ERRORS
 from napari_psfit.fit.selfcheck import Rows, Run
 from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, Settings
@@ -36,7 +35,7 @@ from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD, Settings
 # In standard errors, since rounding can end a joint fit a step earlier or later, and for the errors
 # themselves relative. Rounding sends a classic swarm another way.
 TOLERANCE, ERROR_TOLERANCE, CLASSIC_TOLERANCE = 0.5, 0.25, 5.0
-_PHOTONS, _PIXELS = 0.05, 0.97  # of a background: rounding can tip a few pixels' test for dark
+_PHOTONS = 0.05  # of a background
 
 Agree = Callable[[Rows, Rows], NDArray[np.bool_]]
 
@@ -51,6 +50,7 @@ class Kind(NamedTuple):
     has_depth: bool = False
     has_angle: bool = False
     is_stretched: bool = False
+    is_hazy: bool = False
     cameras: int = 1
 
 
@@ -59,7 +59,8 @@ def check_for(finder: Finder) -> Check:
     settings, psf = finder.settings, finder.psf
     kind = Kind(
         settings.method, settings.model, settings.max_emitters > 1, settings.link_frames,
-        psf.has_depth, finder.angle is not None, bool(finder.traits.stretch), len(psf.zooms),
+        psf.has_depth, finder.angle is not None, bool(finder.scene.traits.stretch),
+        finder.scene.haze > 0, len(psf.zooms),
     )  # fmt: skip
     return check_of(kind)
 
@@ -87,18 +88,15 @@ def known_finder(kind: Kind) -> tuple[Finder, Frames]:
         method=kind.method, model=kind.model, max_emitters=most, link_frames=kind.is_linked
     )
     traits = replace(known.TRAITS, stretch=0.1 * kind.is_stretched)
-    measured, angle = (
-        selfcheck.known_psf() if kind.has_depth else None,
-        0.3 if kind.has_angle else None,
-    )
-    threshold = 1.5 * DEFAULT_THRESHOLD
-    finder = Finder(settings, traits, selfcheck.BOX, threshold, measured, angle)
+    angle = 0.3 if kind.has_angle else None
+    psf: Psf = selfcheck.known_psf() if kind.has_depth else traits.gaussian(angle, 0.5)
     if kind.cameras == 1:
         is_together = kind.is_joint and kind.method == "hybrid"
-        return finder, known.known_frames(known.CROWD if is_together else known.APART)
-    frames, psf = known.known_cameras(finder.psf, kind.cameras)
-    whole: Cameras | None = psf if measured else None
-    return CamerasFinder(settings, traits, finder.box, threshold, whole, angle, cameras=psf), frames
+        frames = known.known_frames(known.CROWD if is_together else known.APART)
+    else:
+        frames, psf = known.known_cameras(psf, kind.cameras)
+    scene = Scene(psf, traits, known.DENSITY, float(kind.is_hazy))
+    return Finder(settings, scene, selfcheck.BOX, 1.5 * DEFAULT_THRESHOLD, angle), frames
 
 
 def _steps(kind: Kind) -> Iterator[tuple[str, Callable[[Card | None], Rows], Agree]]:
@@ -110,8 +108,6 @@ def _steps(kind: Kind) -> Iterator[tuple[str, Callable[[Card | None], Rows], Agr
     yield "molecules", partial(_molecules, finder, frames), agree
     if kind.is_linked:
         yield "dim molecules", partial(_guests, finder, frames), _guests_agree
-    elif kind.cameras == 1 and not kind.has_depth:
-        yield "molecules under haze", partial(_molecules, finder, frames, is_hazy=True), agree
 
 
 def _sorted_rows(card: Card | None) -> Rows:
@@ -123,28 +119,24 @@ def _sorted_rows(card: Card | None) -> Rows:
 
 
 def _backgrounds(card: Card | None) -> Rows:
-    counts, chip = known.known_sample()
+    counts, chip, image = known.known_background()
     counts = card.upload(counts) if card else counts
-    image = background_image(DarkImage.of(counts, chip), chip, known.TRAITS, known.TRAITS.sigma)
-    lasting = followed(counts[:2], chip, arrays.beside(counts, with_rim(image)))
-    own = with_local_background(counts[-2:], chip, known.TRAITS.radius, is_patchy=True)
+    lasting = followed(counts, chip, arrays.beside(counts, image), np.zeros(len(counts)))
+    own = on_own_opening(counts, chip, known.TRAITS.radius)
     return arrays.on_host(Frames.joined([lasting, own]).background())[0]
 
 
 def _images_agree(images: Rows, expected: Rows) -> NDArray[np.bool_]:
-    is_close = np.mean(abs(images - expected) < _PHOTONS, axis=(1, 2)) > _PIXELS
-    return np.asarray(is_close & np.isfinite(images).all(axis=(1, 2)))
+    return np.asarray((abs(images - expected) < _PHOTONS).all(axis=(1, 2)))
 
 
-def _molecules(finder: Finder, frames: Frames, card: Card | None, is_hazy: bool = False) -> Rows:
-    frames = frames.part(0, 2 if is_hazy else len(frames)).on(card)
-    peaks = finder.detector.find(frames, finder.threshold)
+def _molecules(finder: Finder, frames: Frames, card: Card | None) -> Rows:
+    frames = finder.with_field(frames.on(card))
+    peaks = finder.detect(frames)
     if finder.settings.link_frames:
         rows = localize_blinks(finder, frames, peaks)
     else:
         rows = finder.localize(frames, peaks)
-    if is_hazy:
-        rows = finder.under_haze(frames, rows, np.array([1]))
     return good_rows(rows, Wanted(0, len(frames), 0, known.SIDE, 0, known.SIDE, 0))[0]
 
 

@@ -26,7 +26,7 @@ from napari_psfit.fit.rows import (
     Y,
 )
 
-TOP, LEFT = 1, 2  # of a box's corner, after its frame
+_, TOP, LEFT = range(3)  # of a box's corner, after its frame
 
 
 class Single(NamedTuple):

@@ -12,8 +12,10 @@ from napari_psfit.fit.emitters import FITTED, SHAPE
     STATE,
     VISITS,  # how often it has been the reason for a window
     PEAK,  # the detected peak that it comes from, or below 0
+    PENALTY,  # the deviance that one more emitter must explain here
+    ALONE,  # the chance that a molecule here has no neighbour
     ANCHOR,  # what other frames say of its first `TIED` parameters: their means,
-) = range(FITTED, FITTED + 5)
+) = range(FITTED, FITTED + 7)
 TIED = SHAPE + 1
 GRIP = ANCHOR + TIED  # and their precisions, which are 0 if nothing is known
 COLUMNS = GRIP + TIED
@@ -33,12 +35,11 @@ class Rules(NamedTuple):
     coupled: float  # within it, a neighbour's uncertainty adds to an emitter's errors
     touching: float  # and within this, its light does
     moved: float  # a change of place that neighbours must be fitted again for
-    price: float  # what an emitter must explain, as it may be noise
-    anchored_price: float  # the same for one that is expected where it is
-    misfit: float  # plus this part of the squared signal-to-noise ratio of the light around it
+    anchored_price: float  # in place of `PENALTY`, for an emitter that is expected where it is
+    misfit: float  # of the squared signal-to-noise ratio of a lone spot, which adds to the penalty
     area: float  # pixels whose noise a lone spot's photons have
     faintest: float  # of a neighbour's photons; less is taken for that neighbour's rings
-    poor_fit: float  # standard deviations of chi-square that call for a search
+    poor_fit: float  # standard deviations of chi-square that call for a search beside a lone spot
     iterations: float  # of that search
     level_grip: float  # pixels' worth of belief that the background is right, and the level 0
     patience: float  # visits as a seed, after which it is only fitted

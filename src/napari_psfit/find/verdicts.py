@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_psfit.compute.jit import step
-from napari_psfit.compute.portable import Ints, IntTable, Table, add_one, each, rowwise
+from napari_psfit.compute.portable import IntTable, Table, each, rowwise
 from napari_psfit.find import peaks as detected
 from napari_psfit.find import state
 from napari_psfit.find.rows import (
@@ -63,11 +63,8 @@ def power_of(photons: float, background: float, sigma: float, shift: float, exce
 
 
 @rowwise
-def judge_emitters(
-    emitters: Table, height: int, width: int, is_round: bool, widest: float, rows: Table
-) -> None:
-    """Complete the rows that the PSF has described. Among others, what is wider than `widest` is a
-    patch of background or a blur of many."""
+def judge_emitters(emitters: Table, height: int, width: int, is_round: bool, rows: Table) -> None:
+    """Complete the rows that the PSF has described."""
     for n in each(len(emitters)):
         peak, together = emitters[n, state.PEAK], emitters[n, joint.TOGETHER]
         is_dropped = emitters[n, state.STATE] == state.DROPPED
@@ -87,8 +84,6 @@ def judge_emitters(
             rows[n, STATUS] = SINGULAR
         elif rows[n, PHOTONS] <= rows[n, ERRORS + PHOTONS]:
             rows[n, STATUS] = NO_SPOT
-        elif emitters[n, joint.SHAPE] > widest and together > 1:
-            rows[n, STATUS] = TOO_WIDE
 
 
 @step
@@ -146,24 +141,10 @@ def finish_rows(rows: Table, peaks: Table, widths: Widths) -> None:
 
 
 @rowwise
-def count_wide(rows: Table, wide: float, counts: Ints) -> None:
-    """For each frame, its rows and then those of them that failed as wider than `wide`."""
+def drop_blurs(rows: Table, wide: float, faint: float, emitters: Table) -> None:
+    """Drop the emitters whose rows failed, are too `wide`, or have too `faint` a peak."""
     for n in each(len(rows)):
-        frame, status = int(rows[n, FRAME]), rows[n, STATUS]
-        if status != NO_ROW:
-            add_one(counts, 2 * frame)
-        is_wide = max(rows[n, SIGMA_Y], rows[n, SIGMA_X]) > wide
-        if (is_wide and status == TOO_WIDE) or (is_wide and status == WIDTH_AT_BOUND):
-            add_one(counts, 2 * frame + 1)
-
-
-@rowwise
-def keep_narrow(rows: Table, wide: float, emitters: Table) -> None:
-    """Fill emitters of zeros from the rows. Only the good ones that are not `wide` are live."""
-    for n in each(len(rows)):
-        for column in range(PHOTONS + 1):
-            emitters[n, column] = rows[n, column]
-        size = (rows[n, SIGMA_Y] + rows[n, SIGMA_X]) / 2
-        emitters[n, joint.SHAPE], emitters[n, state.FRAME] = size, rows[n, FRAME]
-        is_narrow = rows[n, STATUS] == OK and size < wide
-        emitters[n, state.STATE] = state.SETTLED if is_narrow else state.DROPPED
+        area = 2 * math.pi * rows[n, SIGMA_Y] * rows[n, SIGMA_X]
+        is_blur = area > 2 * math.pi * wide * wide or rows[n, PHOTONS] < faint * area
+        if is_blur or (rows[n, STATUS] != OK and rows[n, STATUS] != OUTSIDE_FRAME):
+            emitters[n, state.STATE] = state.DROPPED

@@ -26,7 +26,7 @@ from napari_psfit.calibration.read import as_calibration
 from napari_psfit.camera import Camera
 from napari_psfit.io.movies import Movie, as_movie
 from napari_psfit.io.movies.acquisition import chip_corner, recorded_optics
-from napari_psfit.pipeline.channel_job import ChannelJob, crop_of, movies_of
+from napari_psfit.pipeline.channel_job import channel_job, crop_of, movies_of
 from napari_psfit.pipeline.job import Job
 from napari_psfit.pipeline.lone import FAINT, View, cut_molecules, lone_rows, side_for
 from napari_psfit.progress import checkpoint, tracked
@@ -228,7 +228,7 @@ class _Sample:
             return Job(self.movies[0], settings)
         is_split = all(movie is self.movies[0] for movie in self.movies)
         movies = self.movies[0] if is_split else self.movies
-        return ChannelJob(movies, psf, Settings(device="cpu"), cameras=cameras)
+        return channel_job(movies, psf, Settings(device="cpu"), cameras=cameras)
 
 
 def _spans(frames: int, height: int, width: int) -> Iterator[range]:

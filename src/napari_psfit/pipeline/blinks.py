@@ -1,4 +1,4 @@
-"""One row a blink: within a block of frames, and across the ends of blocks."""
+"""One row a blink: within a chunk of frames, and across the ends of chunks."""
 
 from __future__ import annotations
 
@@ -9,15 +9,8 @@ from napari_psfit.analysis.merge import joined_rows
 from napari_psfit.find.blinks import gate_for
 from napari_psfit.find.cpu.chains import chain_sightings
 
-MARGIN = 4  # frames to each side of a block that are fitted with it
-_MOST_FRAMES, _FEWEST_FRAMES, _PIXELS = 128, 16, 2**23  # of a block
-
-
-def blocks_of(frames: range, frame_pixels: int) -> list[range]:
-    """`frames`, cut at fixed frame numbers."""
-    size = min(max(_PIXELS // frame_pixels, _FEWEST_FRAMES), _MOST_FRAMES)
-    starts = range(frames.start // size * size, frames.stop, size)
-    return [range(max(start, frames.start), min(start + size, frames.stop)) for start in starts]
+MARGIN = 4  # frames to each side of a chunk that are fitted with it
+MOST, FEWEST = 128, 16  # frames of a chunk
 
 
 def as_blinks(rows: pd.DataFrame) -> pd.DataFrame:
@@ -33,9 +26,12 @@ def as_blinks(rows: pd.DataFrame) -> pd.DataFrame:
     return _joined(rows.drop(columns="blink"), firsts)
 
 
-def stitched(blinks: pd.DataFrame, cuts: list[int]) -> pd.DataFrame:
-    """`blinks`, with those joined that go on across one of the `cuts` between blocks."""
-    first = blinks["frame"].to_numpy()
+def stitched(blinks: pd.DataFrame, cuts: list[int], step: int) -> pd.DataFrame:
+    """`blinks`, with those joined that go on across one of the `cuts` between chunks.
+
+    A blink's frames lie a `step` apart.
+    """
+    first, cuts = blinks["frame"].to_numpy() // step, [cut // step for cut in cuts]
     last = first + blinks["n_frames"].to_numpy() - 1
     rows = np.flatnonzero(np.isin(first, cuts) | np.isin(last + 1, cuts))
     rows = rows[np.lexsort((blinks["y"].to_numpy()[rows], first[rows]))]

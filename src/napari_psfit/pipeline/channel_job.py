@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
@@ -14,137 +13,74 @@ from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibra
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
 from napari_psfit.calibration.channels.sources import of_cameras, one_for_each
 from napari_psfit.calibration.read import as_calibration
-from napari_psfit.calibration.stored import warn_of_other_pixels
 from napari_psfit.camera import Camera
-from napari_psfit.find.cameras_finder import CamerasFinder
 from napari_psfit.find.detect import Region
-from napari_psfit.find.finder import Finder
 from napari_psfit.fit.emitters import MAX_CAMERAS
 from napari_psfit.fit.models.spline import Spline
 from napari_psfit.io.movies import Movie, as_movie
 from napari_psfit.pipeline.depth import calibration_of, check_measured
-from napari_psfit.pipeline.job import Chunk, Job
-from napari_psfit.pipeline.survey.cameras import CamerasSurvey, survey_cameras
-from napari_psfit.pipeline.survey.movie import cropped, survey_movie
-from napari_psfit.settings import Settings, check_box, describe_camera
+from napari_psfit.pipeline.job import Job
+from napari_psfit.pipeline.rig import Rig, View
+from napari_psfit.pipeline.survey import Survey
+from napari_psfit.settings import Settings, check_box
 
 
-class ChannelJob(Job):
-    """A `Job` whose `movie` and pixels are the first channel's.
+def channel_job(
+    movies: Any,
+    calibration: Any,
+    settings: Settings,
+    survey: Survey | None = None,
+    *,
+    cameras: Sequence[Camera | None] | None = None,
+    index: Mapping[str, int] | None = None,
+) -> Job:
+    """The `Job` of `localize_channels`, with `cameras` in place of the one in `settings`."""
+    return Job(channel_rig(movies, calibration, settings, cameras, index), settings, survey)
 
-    Parameters
-    ----------
-    movies, calibration, index
-        As for `localize_channels`.
-    cameras
-        One for each channel, in place of that in `settings`.
-    """
 
-    survey: CamerasSurvey
+def channel_rig(
+    movies: Any,
+    calibration: Any,
+    settings: Settings,
+    cameras: Sequence[Camera | None] | None = None,
+    index: Mapping[str, int] | None = None,
+) -> Rig:
+    found = as_calibration(calibration, (ChannelCalibration, ChannelPsfCalibration))
+    assert isinstance(found, ChannelCalibration | ChannelPsfCalibration)
+    psfs = found if isinstance(found, ChannelPsfCalibration) else None
+    channels = (found.channels if isinstance(found, ChannelPsfCalibration) else found).channels
+    own = movies_of(movies, channels, index)
+    crops = [crop_of(*each) for each in enumerate(zip(own, channels, strict=True))]
+    given = one_for_each(settings.camera if cameras is None else cameras, len(channels))
+    checked = [Settings.among({"camera": camera}).camera for camera in given]
+    widths = _checked_widths(settings, is_measured=psfs is not None)
+    measured = [Spline.of(psf, settings.box) for psf in psfs.psfs] if psfs else [None] * len(own)
+    views = tuple(map(View, own, checked, measured, channels, crops))
+    return Rig(views, widths, psfs.shares if psfs else None, file_of(calibration))
 
-    def __init__(
-        self,
-        movies: Any,
-        calibration: Any,
-        settings: Settings,
-        survey: CamerasSurvey | None = None,
-        *,
-        cameras: Sequence[Camera | None] | None = None,
-        index: Mapping[str, int] | None = None,
-    ) -> None:
-        found = as_calibration(calibration, (ChannelCalibration, ChannelPsfCalibration))
-        assert isinstance(found, ChannelCalibration | ChannelPsfCalibration)
-        self._psfs = found if isinstance(found, ChannelPsfCalibration) else None
-        maps = found.channels if isinstance(found, ChannelPsfCalibration) else found
-        self.calibration, self.channels = found, maps.channels
-        self.movies = movies_of(movies, self.channels, index)
-        self._crops = [
-            crop_of(*each) for each in enumerate(zip(self.movies, self.channels, strict=True))
-        ]
-        given = one_for_each(settings.camera if cameras is None else cameras, len(self.channels))
-        self._cameras = [Settings.among({"camera": camera}).camera for camera in given]
-        super().__init__(cropped(self.movies[0], self._crops[0]), settings, survey)
 
-    def table(self, chunks: Iterable[Chunk]) -> pd.DataFrame:
-        locs = super().table(chunks)
-        locs.attrs["channels"] = [
-            {
-                "source": movie.path and str(movie.path),
-                "index": dict(movie.index),
-                "crop": crop and list(crop),
-                "camera": describe_camera(survey.camera),
-                "psf_sigma": sight.psf.size,
-                "map_error_px": channel.error_px,
-            }
-            for movie, crop, survey, sight, channel in zip(
-                self.movies, self._crops, self.survey.surveys, self.survey.psf.sights,
-                self.channels, strict=True,
-            )
-        ]  # fmt: skip
-        for channel, camera in zip(locs.attrs["channels"], self._cameras, strict=True):
-            channel["given_camera"] = describe_camera(camera)  # for a recipe
-        return locs
+def file_of(calibration: Any) -> str | None:
+    """Its absolute path, unless it was given in memory."""
+    return str(Path(calibration).absolute()) if isinstance(calibration, str | os.PathLike) else None
 
-    def _calibrate(self) -> None:
-        settings = self.settings
-        if settings.method == "classic":
-            raise PsfitError("The classic method fits one camera alone: use method='hybrid'.")
-        if self._psfs:
-            check_measured(settings)
-            if settings.z_calibration is not None:
-                raise PsfitError("This calibration already gives z: leave out z_calibration.")
-        elif settings.box is not None:
-            check_box(settings.box)
-        widths = calibration_of(settings)
-        if not isinstance(widths, AstigmaticCalibration | None):
-            raise PsfitError(
-                "One camera's PSF does not hold for the others: give calibrate_psf a stack for "
-                "each camera, and use what it returns in place of the channels' calibration."
-            )
-        self._widths = widths
 
-    @property
-    def _beads_pixel_size_nm(self) -> float | None:
-        of_widths = self._widths.pixel_size_nm if self._widths else None
-        return self.channels[0].pixel_size_nm or of_widths
-
-    def _surveyed(self) -> CamerasSurvey:
-        settings, widths, psfs = self.settings, self._widths, self._psfs
-        measured = [Spline.of(psf, settings.box) for psf in psfs.psfs] if psfs else []
-        box = settings.box or (widths.box if widths else None)
-        sigma = settings.psf_sigma or (widths.psf_sigma if widths else None)
-        surveys = [
-            survey_movie(
-                movie,
-                camera,
-                crop=crop,
-                box=box,
-                psf_sigma=sigma and sigma * _zoom_of(self.channels[number]),
-                is_astigmatic=widths is not None,
-                measured=measured[number] if measured else None,
-                is_alone=False,
-                is_temporal=settings.background != "local",
-            )
-            for number, (movie, camera, crop) in enumerate(
-                zip(self.movies, self._cameras, self._crops, strict=True)
-            )
-        ]
-        for survey, channel in zip(surveys, self.channels, strict=True):
-            warn_of_other_pixels(channel.pixel_size_nm, survey.camera.pixel_size_nm)
-        if widths:
-            widths.check_pixel_size(surveys[0].camera.pixel_size_nm)
-        angle, shares = widths.angle if widths else None, psfs.shares if psfs else None
-        return survey_cameras(surveys, self.channels, measured, shares=shares, angle=angle)
-
-    def _finder(self, settings: Settings, region: Region) -> Finder:
-        survey, psf = self.survey, self.survey.psf
-        measured = psf if psf.has_depth else None
-        own = survey.traits, survey.box, self.threshold, measured, self.angle, region
-        return CamerasFinder(settings, *own, cameras=psf)
-
-    @property
-    def _frame_pixels(self) -> int:
-        return sum(int(np.prod(each.reader.chip.shape)) for each in self.survey.surveys)
+def _checked_widths(settings: Settings, *, is_measured: bool) -> AstigmaticCalibration | None:
+    """The astigmatism that the settings name, if they suit several cameras."""
+    if settings.method == "classic":
+        raise PsfitError("The classic method fits one camera alone: use method='hybrid'.")
+    if is_measured:
+        check_measured(settings)
+        if settings.z_calibration is not None:
+            raise PsfitError("This calibration already gives z: leave out z_calibration.")
+    elif settings.box is not None:
+        check_box(settings.box)
+    widths = calibration_of(settings)
+    if not isinstance(widths, AstigmaticCalibration | None):
+        raise PsfitError(
+            "One camera's PSF does not hold for the others: give calibrate_psf a stack for "
+            "each camera, and use what it returns in place of the channels' calibration."
+        )
+    return widths
 
 
 def movies_of(
@@ -188,9 +124,3 @@ def crop_of(number: int, pair: tuple[Movie, Channel]) -> Region | None:
         f"Channel {number} has frames of {shape[0]}×{shape[1]} pixels, but the split beads "
         f"had {height}×{width}: record both on the same part of the camera, with the same binning."
     )
-
-
-def _zoom_of(channel: Channel) -> float:
-    """How many of its pixels one of the first channel's spans, in the middle of the field."""
-    slopes = channel.warp.slopes(channel.warp.displacement.centre[None])[0]
-    return float(abs(np.linalg.det(slopes)) ** -0.5)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from napari_psfit.camera import Camera
-from napari_psfit.pipeline.channel_job import ChannelJob
+from napari_psfit.pipeline.channel_job import channel_job
 from napari_psfit.pipeline.localize import run_job
 from napari_psfit.settings import DEFAULT_EMITTERS, Classic, Settings
 
@@ -76,4 +76,4 @@ def localize_channels(
     """
     cameras = list(camera) if isinstance(camera, list | tuple) else None
     settings = Settings.among(locals() | ({"camera": None} if cameras is not None else {}))
-    return run_job(ChannelJob(movies, calibration, settings, cameras=cameras, index=index), client)
+    return run_job(channel_job(movies, calibration, settings, cameras=cameras, index=index), client)

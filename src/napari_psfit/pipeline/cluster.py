@@ -7,7 +7,7 @@ import pickle
 import socket
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from functools import cached_property
@@ -19,7 +19,7 @@ from napari_psfit.compute.devices import collect_warnings
 
 Chunk = TypeVar("Chunk", covariant=True)
 
-# Chunks on their way for each of the cluster's threads: enough to keep all busy behind a slow
+# Tasks on their way for each of the cluster's threads: enough to keep all busy behind a slow
 # chunk, while finished tables cannot pile up.
 _AHEAD = 4
 
@@ -30,33 +30,37 @@ class Job(Protocol[Chunk]):
     def run(self, frames: range) -> Chunk: ...
 
 
-def remote_chunks(job: Job[Chunk], spans: list[range], client: Any) -> Iterator[Chunk]:
+def remote_chunks(
+    job: Job[Chunk], tasks_for: Callable[[int], list[list[range]]], client: Any
+) -> Iterator[Chunk]:
     """The chunk of each span, in order. Closing the iterator cancels the rest.
 
+    `tasks_for` a number of threads gives the spans, in the groups that one worker takes.
     Each worker reads its own frames and opens its own devices. Dask does again whatever a lost
     worker held, which gives the same rows, as a chunk depends on the job and its frames alone.
     """
     if not all(hasattr(client, name) for name in ("submit", "map", "nthreads")):
         raise PsfitError(f"client must be a dask.distributed Client, not {client!r}.")
+    tasks = tasks_for(max(1, sum(client.nthreads().values())))
     token = uuid.uuid4().hex
     # A task and not `client.scatter`, whose data would die with the worker that holds it.
     shared = client.submit(_Parcel, _pack(job), key=f"psfit-job-{token}")
     futures: deque[Any] = deque()
     told: set[str] = set()
     try:
-        for done, span in enumerate(spans):
+        for done, spans in enumerate(tasks):
             threads = max(1, sum(client.nthreads().values()))  # workers come and go
-            new = spans[done + len(futures) : done + _AHEAD * threads]
+            new = tasks[done + len(futures) : done + _AHEAD * threads]
             if new:
-                keys = [(f"psfit-chunk-{token}", frames.start) for frames in new]
+                keys = [(f"psfit-chunk-{token}", own[0].start) for own in new]
                 options = {"key": keys, "priority": -done, "parcel": shared, "version": __version__}
                 futures.extend(client.map(_run_chunk, new, **options))
-            chunk, news = _result(futures[0], span)
+            chunks, news = _result(futures[0], range(spans[0].start, spans[-1].stop))
             futures.popleft()
             for line in sorted(set(news) - told):
                 warn(line)
             told.update(news)
-            yield chunk
+            yield from chunks
     finally:
         if client.status == "running":
             client.cancel([*futures, shared])
@@ -83,7 +87,7 @@ class _Parcel:
 
         return Unpickler(io.BytesIO(self._packed)).load(), "dask" in packages
 
-    def run(self, frames: range) -> Any:
+    def run(self, spans: list[range]) -> list[Any]:
         """Reading a Dask array makes tasks, so such a chunk gives up its place on the worker.
 
         Else one that waits for another's background would hold the place that the other needs.
@@ -92,7 +96,7 @@ class _Parcel:
 
         job, makes_tasks = self._contents
         with worker_client() if makes_tasks else nullcontext():
-            return job.run(frames)
+            return [job.run(span) for span in spans]
 
 
 def _pack(job: Job[Any]) -> bytes:
@@ -106,8 +110,8 @@ def _pack(job: Job[Any]) -> bytes:
         ) from error
 
 
-def _run_chunk(frames: range, *, parcel: _Parcel, version: str) -> tuple[Any, list[str]]:
-    """On a worker: the chunk, and what the user should hear of this worker's devices."""
+def _run_chunk(spans: list[range], *, parcel: _Parcel, version: str) -> tuple[Any, list[str]]:
+    """On a worker: the chunks, and what the user should hear of this worker's devices."""
     where = f"On the worker {socket.gethostname()}"
     if version != __version__:
         raise PsfitError(
@@ -115,10 +119,10 @@ def _run_chunk(frames: range, *, parcel: _Parcel, version: str) -> tuple[Any, li
         )
     try:
         with collect_warnings() as news:
-            chunk = parcel.run(frames)
+            chunks = parcel.run(spans)
     except PsfitError as error:
         raise type(error)(f"{where}: {error}") from None
-    return chunk, [f"{where}: {line}" for line in news]
+    return chunks, [f"{where}: {line}" for line in news]
 
 
 def _result(future: Any, span: range) -> tuple[Any, list[str]]:

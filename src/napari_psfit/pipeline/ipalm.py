@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter
 
 from napari_psfit.analysis.channels import camera_photons
 from napari_psfit.analysis.columns import Floats, like, numbers, warn
@@ -20,20 +19,17 @@ from napari_psfit.base.table import record_step
 from napari_psfit.calibration.ipalm import three_movies
 from napari_psfit.calibration.ipalm_calibration import IpalmCalibration, coarse_z
 from napari_psfit.calibration.read import as_calibration
-from napari_psfit.camera import Camera
-from napari_psfit.find.background import variance_of
-from napari_psfit.find.finder import CROWDED
+from napari_psfit.camera import Camera, make_sensor
+from napari_psfit.camera.estimate import CameraEstimate
 from napari_psfit.io.movies import Movie
-from napari_psfit.pipeline.channel_job import ChannelJob
-from napari_psfit.pipeline.job import Chunk
+from napari_psfit.pipeline.channel_job import channel_rig, file_of
+from napari_psfit.pipeline.job import Job
 from napari_psfit.pipeline.localize import run_job
-from napari_psfit.pipeline.survey.cameras import CamerasSurvey
-from napari_psfit.pipeline.survey.movie import Survey
+from napari_psfit.pipeline.survey import Survey
 from napari_psfit.settings import DEFAULT_EMITTERS, Settings
 
 REASONS = ("outside_z_range", "no_fringes")  # for which a fitted spot is lost
 _DOUBTFUL = 0.35  # of a period, between the fringes' z and the ellipticity's
-_UNSEEN = 1 / 3  # of a pixel's noise, in the worst hundredth of the frame
 
 
 def localize_ipalm(
@@ -82,73 +78,57 @@ def localize_ipalm(
     """
     cameras = list(camera) if isinstance(camera, list | tuple) else None
     settings = Settings.among(locals() | ({"camera": None} if cameras is not None else {}))
-    return run_job(IpalmJob(movies, calibration, settings, cameras=cameras, index=index), client)
+    return run_job(ipalm_job(movies, calibration, settings, cameras=cameras, index=index), client)
 
 
-class IpalmJob(ChannelJob):
-    """The joint fit of three astigmatic cameras. Its `table` has z from their fringes."""
-
-    def __init__(
-        self,
-        movies: Any,
-        calibration: Any,
-        settings: Settings,
-        survey: CamerasSurvey | None = None,
-        *,
-        cameras: Sequence[Camera | None] | None = None,
-        index: Mapping[str, int] | None = None,
-    ) -> None:
-        self._ipalm = as_calibration(calibration, IpalmCalibration)
-        three = three_movies(movies, index)
-        _check_shapes(three, self._ipalm)
-        super().__init__(three, self._ipalm.channels, settings, survey, cameras=cameras)
-
-    def table(self, chunks: Iterable[Chunk]) -> pd.DataFrame:
-        spots = super().table(chunks)
-        locs, lost = _with_z(spots, self._ipalm, self._balance())
-        own = spots.attrs["channels"]
-        inputs = {f"{name}s": [each[name] for each in own] for name in ("source", "camera")}
-        record_step(locs, spots, "ipalm", period_nm=self._ipalm.period_nm, **inputs)
-        locs.attrs["rejected"] = dict(sorted((Counter(locs.attrs["rejected"]) + lost).items()))
-        return locs
-
-    def _calibrate(self) -> None:
-        super()._calibrate()
-        self._widths = self._ipalm.astigmatism
-
-    def _surveyed(self) -> CamerasSurvey:
-        survey = super()._surveyed()
-        # A learnt background holds a trace of the molecules, which bends the fringes of dim ones.
-        if survey.reader.is_temporal and all(map(_has_flat_background, survey.surveys)):
-            local = copy.copy(self)
-            local.settings = replace(self.settings, background="local")
-            survey = ChannelJob._surveyed(local)
-        # A crowd's rules would now and then split one molecule, and give both parts a wrong z.
-        crowding = min(survey.traits.crowding, CROWDED)
-        return replace(survey, traits=replace(survey.traits, crowding=crowding))
-
-    def _balance(self) -> Floats:
-        """Factors that bring the cameras' photons to the calibration's scale.
-
-        Two estimates of a gain differ by some percent, which would bend z. Unless all gains are
-        known, the cameras are therefore taken to have kept their ratios.
-        """
-        surveys = self.survey.surveys
-        is_estimated = any("photons_per_adu" in survey.estimated for survey in surveys)
-        if not (is_estimated or self._ipalm.gains_estimated):
-            return np.ones(3)
-        gains = [np.mean(survey.reader.chip.sensor.gain) for survey in surveys]
-        factors: Floats = self._ipalm.gains / gains
-        return factors / np.median(factors)
+def ipalm_job(
+    movies: Any,
+    calibration: Any,
+    settings: Settings,
+    survey: Survey | None = None,
+    *,
+    cameras: Sequence[Camera | None] | None = None,
+    index: Mapping[str, int] | None = None,
+) -> Job:
+    """The joint fit of three astigmatic cameras, whose table has z from their fringes."""
+    ipalm, three = as_calibration(calibration, IpalmCalibration), three_movies(movies, index)
+    _check_shapes(three, ipalm)
+    rig = channel_rig(three, ipalm.channels, settings, cameras)
+    # A learnt background holds a trace of the molecules, which bends the fringes of dim ones.
+    finish = partial(_finished, ipalm)
+    rig = replace(
+        rig,
+        calibration=ipalm.astigmatism,
+        file=file_of(calibration),
+        prefers_local=True,
+        finish=finish,
+    )
+    return Job(rig, settings, survey)
 
 
-def _has_flat_background(survey: Survey) -> bool:
-    """Whether it has no detail of a spot's size that would show in a frame."""
-    frames = survey.read(range(1))
-    image = frames.background()[0]
-    detail = image - gaussian_filter(image, survey.box / 3)
-    noise = np.sqrt(variance_of(image, frames.chip))
-    return bool(np.quantile(abs(detail) / noise, 0.99) < _UNSEEN)
+def _finished(
+    calibration: IpalmCalibration, spots: pd.DataFrame, cameras: Sequence[CameraEstimate]
+) -> pd.DataFrame:
+    locs, lost = _with_z(spots, calibration, _balance(calibration, cameras))
+    own = spots.attrs["channels"]
+    inputs = {f"{name}s": [each[name] for each in own] for name in ("source", "camera")}
+    record_step(locs, spots, "ipalm", period_nm=calibration.period_nm, **inputs)
+    locs.attrs["rejected"] = dict(sorted((Counter(locs.attrs["rejected"]) + lost).items()))
+    return locs
+
+
+def _balance(calibration: IpalmCalibration, cameras: Sequence[CameraEstimate]) -> Floats:
+    """Factors that bring the cameras' photons to the calibration's scale.
+
+    Two estimates of a gain differ by some percent, which would bend z. Unless all gains are
+    known, the cameras are therefore taken to have kept their ratios.
+    """
+    if not (calibration.gains_estimated or any("photons_per_adu" in a.estimated for a in cameras)):
+        return np.ones(3)
+    shapes = [(int(height), int(width)) for height, width in calibration.frame_shapes]
+    sensors = map(make_sensor, [each.camera for each in cameras], shapes)
+    factors: Floats = calibration.gains / [np.mean(sensor.gain) for sensor in sensors]
+    return factors / np.median(factors)
 
 
 def _check_shapes(movies: Sequence[Movie], calibration: IpalmCalibration) -> None:

@@ -12,7 +12,7 @@ from napari_psfit.base.errors import warn
 from napari_psfit.camera import Camera
 from napari_psfit.io.movies import as_movie
 from napari_psfit.pipeline.job import Job, doubts_of_table
-from napari_psfit.pipeline.survey.movie import Survey
+from napari_psfit.pipeline.survey import Survey
 from napari_psfit.progress import tracked
 from napari_psfit.settings import DEFAULT_EMITTERS, Classic, Settings
 
@@ -44,8 +44,8 @@ def localize(
     """Find and fit the molecules in every frame of a movie.
 
     Nothing needs tuning: what is left out comes from the file's metadata or is estimated from
-    the movie, once, whatever `frames` and `region` are. Camera estimates are reported through the
-    logger ``napari_psfit``, and all estimates are recorded in the table's ``attrs``.
+    the movie, whatever the range of `frames` and the `region` are. Camera estimates are reported
+    through the logger ``napari_psfit``, and all are recorded in the table's ``attrs``.
 
     Parameters
     ----------
@@ -65,7 +65,8 @@ def localize(
     background : {"auto", "local"}
         Learnt from many frames, if the movie has 16 or more; or from each frame alone.
     frames
-        (start, stop), a range or a slice: from 0, and without `stop`.
+        (start, stop), a range or a slice: from 0, and without `stop`. With a step, as in
+        ``(1, None, 2)`` for lasers that alternate, the other frames play no part at all.
     region
         (y_start, y_stop, x_start, x_stop) in pixels, or two slices.
     index

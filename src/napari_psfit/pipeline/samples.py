@@ -111,7 +111,6 @@ class Sample:
             table = job.table(chunks(job, self.files[number % len(self.files)].name))
         doubts = [*job.survey.doubts, *notes, *doubts_of_table(table)]
         table.attrs |= {"fingerprint": digests, "doubts": list(map(str, doubts))}
-        table.attrs |= {"calibration": calibration} if calibration else {}
         with taking_notes():  # which would come again with the finished table
             psfit.write_localizations(table, kept)
         return table
@@ -120,12 +119,12 @@ class Sample:
 def joint_job(movies: Sequence[Movie], recipe: Recipe) -> Job:
     """The job that fits `movies` together, by the recipe's calibration."""
     from napari_psfit.calibration.ipalm_calibration import IpalmCalibration
-    from napari_psfit.pipeline.channel_job import ChannelJob
-    from napari_psfit.pipeline.ipalm import IpalmJob
+    from napari_psfit.pipeline.channel_job import channel_job
+    from napari_psfit.pipeline.ipalm import ipalm_job
 
     calibration = psfit.read_calibration(str(recipe.calibration))
     each = [recipe.settings_of(k).camera for k in range(len(recipe.settings))]
-    return (IpalmJob if isinstance(calibration, IpalmCalibration) else ChannelJob)(
+    return (ipalm_job if isinstance(calibration, IpalmCalibration) else channel_job)(
         list(movies), calibration, recipe.settings_of(0), cameras=each if each[1:] else None
     )
 

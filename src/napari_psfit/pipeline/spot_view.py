@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from napari_psfit.find.cameras import cameras_of
+from napari_psfit.find.cameras import sights_of
 from napari_psfit.find.frames import Frames
 from napari_psfit.fit.models.base import Psf
+from napari_psfit.fit.models.cameras import Sight
 from napari_psfit.fit.models.spline import Spline
-from napari_psfit.pipeline.channel_job import ChannelJob
 from napari_psfit.pipeline.job import Job
 from napari_psfit.simulate import spot_images
 
@@ -24,7 +24,6 @@ def unlinked(job: Job) -> Job:
     """`job`, of whatever kind, with a row for each frame in place of one for each blink."""
     single = copy.copy(job)
     single.settings = replace(job.settings, link_frames=False)
-    single.finder = replace(job.finder, settings=replace(job.finder.settings, link_frames=False))
     return single
 
 
@@ -34,18 +33,16 @@ def view_spot(job: Job, locs: pd.DataFrame, row: int) -> tuple[Image, Image, Ima
     `locs` holds the fits of one frame as `job` gave them. Unusable pixels are NaN. Cameras that
     were fitted together lie side by side, each on its own pixels.
     """
-    spot, box, psf = locs.iloc[row], job.survey.box, job.finder.psf
+    spot, box = locs.iloc[row], job.survey.box
     number = int(spot["frame"])
-    frames = job.survey.read(range(number, number + 1))
+    frames, psf = job.read(range(number, number + 1)), job.finder_at(number).psf
     is_near = np.hypot(locs["y"] - spot["y"], locs["x"] - spot["x"]).to_numpy() < 2 * box
     near, middle = locs[is_near], int(is_near[:row].sum())
     near = near.assign(angle=job.angle) if job.angle else near
-    if isinstance(job, ChannelJob):
+    if sights := sights_of(psf):
         views = [
-            _view(own, sight.psf, _as_seen(near, k, job), middle, box)
-            for k, (own, sight) in enumerate(
-                zip(cameras_of(frames), job.survey.psf.sights, strict=True)
-            )
+            _view(own, sight.psf, _as_seen(near, k, sight, job), middle, box)
+            for k, (own, sight) in enumerate(zip(frames.cameras, sights, strict=True))
         ]
         # The table has only the sum of the cameras' levels.
         levelled = [(seen, model + np.nanmean(seen - model)) for seen, model in views]
@@ -53,7 +50,7 @@ def view_spot(job: Job, locs: pd.DataFrame, row: int) -> tuple[Image, Image, Ima
     else:
         photons, model = _view(frames, psf, near, middle, box)
         first, y, x = (np.array([round(value)]) for value in (0, spot["y"], spot["x"]))
-        model += spot["background"] - frames.background_in(first, y, x, job.finder.box)[0]
+        model += spot["background"] - frames.background_in(first, y, x, box)[0]
     return photons, model, photons - model
 
 
@@ -73,10 +70,11 @@ def _view(frames: Frames, psf: Psf, near: pd.DataFrame, row: int, box: int) -> t
     return photons, images.sum(axis=0) + frames.background()[square]
 
 
-def _as_seen(locs: pd.DataFrame, camera: int, job: ChannelJob) -> pd.DataFrame:
+def _as_seen(locs: pd.DataFrame, camera: int, sight: Sight, job: Job) -> pd.DataFrame:
     """The rows with the place, photons and shape that they have on this camera."""
-    sight = job.survey.psf.sights[camera]
-    y, x = job.channels[camera].from_first(locs[["y", "x"]].to_numpy(float)).T
+    channel = job.rig.views[camera].channel
+    assert channel is not None
+    y, x = channel.from_first(locs[["y", "x"]].to_numpy(float)).T
     angle = locs["angle"].to_numpy() if "angle" in locs else np.zeros(len(locs))
     size = sight.scales[0] * (locs["sigma_x"] + locs["sigma_y"]) / 2
     stretch = sight.scales[1] * (locs["sigma_x"] - locs["sigma_y"]) / 2

@@ -106,8 +106,13 @@ class Settings:
         "auto learns it from many frames where the movie has them. local takes it from each frame "
         "alone, for frames that are not one field of view over time.",
     )
-    frames: tuple[int, int | None] | None = setting(
-        None, "Frames", "Only these frames; STOP is left out.", blank="all", of_movie=True
+    frames: tuple[int | None, ...] | None = setting(
+        None,
+        "Frames",
+        "Only these frames; STOP is left out. A STEP of 2 takes every second one, as for lasers "
+        "that alternate.",
+        blank="all",
+        of_movie=True,
     )
     region: tuple[int, int, int, int] | None = setting(
         None, "Region", "Only these rows and columns.", blank="all", of_movie=True
@@ -313,8 +318,17 @@ def _span(name: str, value: Any) -> tuple[int, int | None]:
     return start, stop
 
 
-def _checked_frames(frames: Any) -> tuple[int, int | None] | None:
-    return None if frames is None else _span("frames", frames)
+def _checked_frames(frames: Any) -> tuple[int | None, ...] | None:
+    """(start, stop), and then a step if that is more than 1."""
+    if isinstance(frames, range | slice):
+        frames = (frames.start, frames.stop, frames.step)
+    if isinstance(frames, str) or not isinstance(frames, Sequence) or len(frames) not in (2, 3):
+        if frames is None:
+            return None
+        raise PsfitError(f"frames must be (start, stop) or (start, stop, step), not {frames!r}.")
+    step = frames[2] if frames[2:] else None
+    step = 1 if step is None else check_integer("The step of frames", step, 1)
+    return (*_span("frames", frames[:2]), *[step] * (step > 1))
 
 
 def _checked_region(region: Any) -> tuple[int, ...] | None:

@@ -19,7 +19,7 @@ _SYMBOLS: dict[type, str] = {
 }
 _OF_FLOATS: dict[Any, str] = {
     **{math.sqrt: "sqrtf", math.hypot: "hypotf", math.copysign: "copysignf", np.rint: "rintf"},
-    **{math.atan2: "atan2f", math.exp: "expf", np.sqrt: "sqrtf"},
+    **{math.atan2: "atan2f", math.exp: "expf", math.log: "logf", np.sqrt: "sqrtf"},
 }
 _CHOICES: dict[Any, str] = {min: "min", max: "max", np.minimum: "min", np.maximum: "max"}
 ARRAYS = {

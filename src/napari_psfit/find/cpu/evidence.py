@@ -7,7 +7,7 @@ from napari_psfit.compute.cpu.pointers import Pointer
 from napari_psfit.compute.cpu.squares import SIDE
 from napari_psfit.compute.jit import routine, step
 from napari_psfit.find.cpu.tiles import distance
-from napari_psfit.find.state import Rules
+from napari_psfit.find.state import ALONE, PENALTY, Rules
 from napari_psfit.fit.cpu.group_model import ANCHORS, COVARIANCE, GRIPS, oddness, terms_of
 from napari_psfit.fit.emitters import PHOTONS, Y
 from napari_psfit.fit.models import Model, count_cameras, extent, shape_at
@@ -79,7 +79,7 @@ def nearest_member(model: Model, fit: Pointer, count: int, place: int) -> tuple[
 
 @routine
 def price_of(
-    model: Model, rules: Rules, fit: Pointer, count: int, place: int,
+    model: Model, rules: Rules, seed: Pointer, fit: Pointer, count: int, place: int,
     chi2: float, floor: float, excess: float,
 ) -> float:  # fmt: skip
     """The deviance that the emitter at `place` must explain, on this `floor` of known light.
@@ -94,16 +94,16 @@ def price_of(
     for camera in range(count_cameras(model)):
         floor += fit[camera]
     power = light * light / (excess * (light + rules.area * max(floor, 0.0)) + 1e-12)
-    price = rules.anchored_price if member(model, fit, place)[GRIPS + Y] else rules.price
-    return float(price * max(chi2, 1.0) + rules.misfit * power)
+    price = rules.anchored_price if member(model, fit, place)[GRIPS + Y] else seed[PENALTY]
+    return float(price * max(chi2, 1.0) + seed[ALONE] * rules.misfit * power)
 
 
 @routine
 def fits_poorly(
-    model: Model, rules: Rules, fit: Pointer, count: int, chi2: float, pixels: int
+    model: Model, rules: Rules, seed: Pointer, fit: Pointer, count: int, chi2: float, pixels: int
 ) -> bool:
     """Whether chi-square or an odd shape hints at one more emitter."""
-    is_poor = chi2 > 1 + rules.poor_fit * math.sqrt(2 / pixels)
+    is_poor = chi2 > 1 + seed[ALONE] * rules.poor_fit * math.sqrt(2 / pixels)
     for place in range(count):
         is_poor |= oddness(model, member(model, fit, place)) > SWOLLEN
     return bool(is_poor)

@@ -30,6 +30,7 @@ from napari_psfit.find.cpu.tiles import (
 )
 from napari_psfit.find.cpu.window import CameraArrays, load_room, middle_floor
 from napari_psfit.find.state import (
+    ALONE,
     ANCHOR,
     COLUMNS,
     DROPPED,
@@ -37,6 +38,7 @@ from napari_psfit.find.state import (
     GRIP,
     OPEN,
     PEAK,
+    PENALTY,
     SETTLED,
     STATE,
     TIED,
@@ -83,6 +85,7 @@ class Visit(NamedTuple):
     room: Room
     top: int
     left: int
+    seed: Pointer  # the open emitter that the window is laid around
     near: Pointer  # the members, and then the emitters that stay fixed
     known: int  # how many those are together
     pixels: int
@@ -157,7 +160,7 @@ def search_depth(visit: Visit, fit: Pointer, count: int, trial: Pointer) -> None
 
 @step
 def glare_at_seed(visit: Visit, count: int) -> float:
-    glare, seed = 0.0, emitter_at(visit.crowd, visit.near[0])
+    glare, seed = 0.0, visit.seed
     for outsider in range(count, visit.known):
         other = emitter_at(visit.crowd, visit.near[outsider])
         if distance(other, seed) < HALO * extent(visit.model, other):
@@ -173,7 +176,9 @@ def try_fewer(visit: Visit, fit: Pointer, count: int, base: Outcome, trial: Poin
     heir, nearest = nearest_member(model, fit, count, place)
     verdict = -1
     for _ in range(2):
-        price = price_of(model, rules, fit, count, place, base.chi2, visit.floor, visit.excess)
+        price = price_of(
+            model, rules, visit.seed, fit, count, place, base.chi2, visit.floor, visit.excess
+        )
         if verdict < 0 and not strength < 2 * price:
             break
         verdict = 0
@@ -240,7 +245,8 @@ def add_row(visit: Visit, emitter: Pointer, row: int, column: int) -> int:
     born = emitter_at(crowd, index)
     for term in range(COLUMNS):
         born[term] = 0
-    born[FRAME], born[PEAK] = emitter_at(crowd, visit.near[0])[FRAME], -1
+    born[FRAME], born[PEAK] = visit.seed[FRAME], -1
+    born[PENALTY], born[ALONE] = visit.seed[PENALTY], visit.seed[ALONE]
     return index
 
 
@@ -259,14 +265,16 @@ def try_more(
     before = base.deviance + priors_cost(model, fit, count - is_full)
     if deflate(model, fit, count - is_full) or is_stale:
         refine(model, room, fit, count, math.inf, math.inf)  # one step, for the slopes
-    hopeless = HOPELESS * rules.price - (before - base.deviance)
+    hopeless = HOPELESS * visit.seed[PENALTY] - (before - base.deviance)
     low, high = (0.0, 0.0, 0.0), (height - 1.0, width - 1.0, 1.0)
     search = Search(low, high, varying(PARTICLES), int(rules.iterations), visit.key, hopeless)
     copy_fit(fit, trial, COVARIANCE)
     score = search_for_one_more(model, room, fit, count, search, trial)
     if not score > hopeless:
         return
-    price = price_of(model, rules, trial, count + 1, count, 1.0, visit.floor, visit.excess)
+    price = price_of(
+        model, rules, visit.seed, trial, count + 1, count, 1.0, visit.floor, visit.excess
+    )
     if not score + before - base.deviance > PROMISE * price:
         return
     if is_full:
@@ -274,11 +282,13 @@ def try_more(
         bring_in(visit, near[count], member(model, fit, count))
         add_to_floor(model, room, member(model, fit, count), 1.0)
         copy_member(model, trial, count + 1, count)
-    more = refine(model, room, trial, count + 1, TOLERANCE, before - rules.price)
-    if not more.cost <= before - rules.price:
+    more = refine(model, room, trial, count + 1, TOLERANCE, before - visit.seed[PENALTY])
+    if not more.cost <= before - visit.seed[PENALTY]:
         return
     place, strength = weakest_member(model, rules, trial, count + 1, np.float64(0))
-    price = price_of(model, rules, trial, count + 1, place, more.chi2, visit.floor, visit.excess)
+    price = price_of(
+        model, rules, visit.seed, trial, count + 1, place, more.chi2, visit.floor, visit.excess
+    )
     if not (strength > 0 and before - more.cost > price):
         return
 
@@ -287,11 +297,13 @@ def try_more(
         return
     near[visit.known], near[count] = near[count], index
     grown = Visit(
-        model, rules, crowd, room, visit.top, visit.left, near, visit.known + 1,
+        model, rules, crowd, room, visit.top, visit.left, visit.seed, near, visit.known + 1,
         visit.pixels, visit.floor, visit.excess, visit.key,
     )  # fmt: skip
     keep_fit(grown, trial, count + 1, more, varying(True))
-    if count > 1 or fits_poorly(model, rules, trial, count + 1, more.chi2, visit.pixels):
+    if count > 1 or fits_poorly(
+        model, rules, visit.seed, trial, count + 1, more.chi2, visit.pixels
+    ):
         emitter_at(crowd, index)[STATE] = OPEN
 
 
@@ -334,15 +346,16 @@ def visit_emitter(
     for camera in range(count_cameras(model)):
         part, _ = part_of(room.window, camera)
         pixels, floor = pixels + part.height * part.width, floor + middle_floor(part)
-    excess = cameras[0].excess
-    visit = Visit(model, rules, crowd, room, top, left, near, known, pixels, floor, excess, key)
+    excess, seed = cameras[0].excess, emitter_at(crowd, index)
+    visit = Visit(
+        model, rules, crowd, room, top, left, seed, near, known, pixels, floor, excess, key
+    )
     for place in range(count, known):
         bring_in(visit, near[place], trial)
         dy, dx = max(-trial[Y], trial[Y] - height + 1, 0), max(-trial[X], trial[X] - width + 1, 0)
         if dy * dy + dx * dx < (LIGHT_REACH * extent(model, trial)) ** 2:
             add_to_floor(model, room, trial, 1.0)
 
-    seed = emitter_at(crowd, index)
     clear_fit(fit)
     for camera in range(count_cameras(model)):
         variance = cameras[camera].excess * (middle_floor(part_of(room.window, camera)[0]) + 1)
@@ -365,6 +378,6 @@ def visit_emitter(
     if (
         may_change
         and rules.most > 1
-        and fits_poorly(model, rules, fit, count, base.chi2, visit.pixels)
+        and fits_poorly(model, rules, visit.seed, fit, count, base.chi2, visit.pixels)
     ):
         try_more(visit, fit, count, base, verdict == 0, trial, row, column)

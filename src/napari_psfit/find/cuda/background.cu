@@ -1,4 +1,4 @@
-// The kernels that learn a lasting background, and follow it. Twin of cpu/background.py.
+// The kernels that match a background to each frame, and filter images. Twin of cpu/background.py.
 #include "items.cuh"
 #include "linear.cuh"
 #include "pixels.cuh"
@@ -102,67 +102,6 @@ extern "C" __global__ void follow(ITEMS, FRAME_ARGUMENTS(0) float* terms) {
         for (int term = 0; term < MATCHED; ++term) match[term] += finite(pulls[term]);
     }
     if (team_lane() == 0) write_terms(match, mean, terms + number * FRAME_TERMS);
-}
-
-// Each pixel's lowest count in `frames` frames, of those that are not NaN.
-extern "C" __global__ void find_darkest(ITEMS, const unsigned short* words, int is_float,
-                                        int frames, long long pixels, float* out) {
-    TAKE_ITEM(pixel, 1);
-    float lowest = NOT_A_NUMBER;
-    for (int n = 0; n < frames; ++n) {
-        const long long index = n * pixels + pixel;
-        lowest =
-            fminf(lowest, is_float ? reinterpret_cast<const float*>(words)[index] : words[index]);
-    }
-    out[pixel] = lowest;
-}
-
-// It is the blur here, because one noisy pixel of an sCMOS chip cannot sway it.
-__device__ inline float median_of(float a, float b, float c) {
-    return fmaxf(fminf(a, b), fminf(fmaxf(a, b), c));
-}
-
-__device__ inline float residual_at(const Frame& frame, int y, int x, float scale) {
-    const Reading reading = photons_at(frame, y, x);
-    return reading.is_known ? (reading.photons - background_at(frame, y, x)) * (1.0f / scale)
-                            : 0.0f;
-}
-
-__device__ inline float blur_at(const Frame& frame, int y, int x, float scale) {
-    const int left = x > 0 ? x - 1 : 2, right = x + 1 < frame.width ? x + 1 : frame.width - 3;
-    float rows[3];
-#pragma unroll
-    for (int i = 0; i < 3; ++i) {
-        const int row = min(max(y + i - 1, 0), frame.height - 1);
-        rows[i] = median_of(residual_at(frame, row, left, scale), residual_at(frame, row, x, scale),
-                            residual_at(frame, row, right, scale));
-    }
-    return median_of(rows[0], rows[1], rows[2]);
-}
-
-// A thread for each pixel. The blurs are made twice, which costs less than keeping them.
-extern "C" __global__ void average_dark(ITEMS, FRAME_ARGUMENTS(0) int count, const float* scales,
-                                        const float* noises, const float* usual_noise,
-                                        float* residuals, float* darks) {
-    TAKE_ITEM(pixel, 1);
-    const int y = int(pixel / width0), x = int(pixel % width0);
-    const float unit =
-        LIT * (0 < y && y < height0 - 1 ? BLUR_NOISE : sqrtf(BLUR_NOISE)) * usual_noise[pixel];
-    float level = INFINITE, total = 0.0f, weights = 0.0f, dark = 0.0f;
-#pragma unroll 1
-    for (int n = 0; n < count; ++n)
-        level =
-            fminf(blur_at(open_frame(FRAMES_OF(0), n), y, x, scales[n]) + noises[n] * unit, level);
-#pragma unroll 1
-    for (int n = 0; n < count; ++n) {
-        const Frame frame = open_frame(FRAMES_OF(0), n);
-        if (blur_at(frame, y, x, scales[n]) <= level + noises[n] * unit &&
-            photons_at(frame, y, x).is_known) {
-            const float weight = 1.0f / (noises[n] * noises[n]);
-            total += weight * residual_at(frame, y, x, scales[n]), weights += weight, dark += 1.0f;
-        }
-    }
-    residuals[pixel] = total / fmaxf(weights, 1e-30f), darks[pixel] = dark;
 }
 
 // One of the two passes of `filter_square`: along an axis of this `length` and `stride`.

@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 from napari_psfit.compute.cpu.linear import MIN_PIVOT
-from napari_psfit.compute.cuda.arrays import words_of
 from napari_psfit.compute.cuda.card import WARP, Card, DeviceArray
 from napari_psfit.compute.cuda.source import constants_of
 from napari_psfit.find.cpu import background
@@ -23,7 +22,7 @@ def background_source() -> str:
         TEAM=WARP,
         MIN_PIVOT=MIN_PIVOT,
         GOLDEN=f"{background.GOLDEN}u",
-        **constants_of(background, "MEAN LOWEST PROBES RUN ROUNDS LIT ONE_PHOTON BLUR_NOISE"),
+        **constants_of(background, "MEAN LOWEST PROBES RUN ROUNDS LIT ONE_PHOTON"),
         **constants_of(background, "SCALE_SPREAD MOVE_SPREAD LONGEST_MOVE LEAST_MOVE"),
     )
 
@@ -32,27 +31,6 @@ def follow(card: Card, arrays: PixelArrays) -> None:
     each = (background.ROUNDS + 1) * background.PROBES * 2 * READING
     arguments = *frame_arguments(arrays), arrays.terms
     card.launch_over(background_source(), "follow", len(arrays.terms), each, *arguments, lanes=WARP)
-
-
-def find_darkest(card: Card, counts: DeviceArray) -> DeviceArray:
-    out = card.empty((1, *counts.shape[1:]), np.float32)
-    card.launch_over(
-        background_source(), "find_darkest", out.size, 10 * len(counts), words_of(counts),
-        np.int32(counts.dtype == np.float32), np.int32(len(counts)), np.int64(out.size), out,
-    )  # fmt: skip
-    return out
-
-
-def average_dark(
-    card: Card, arrays: PixelArrays, scales: DeviceArray, noises: DeviceArray, usual: DeviceArray
-) -> tuple[DeviceArray, DeviceArray]:
-    residuals, darks = (card.empty(usual.shape, np.float32) for _ in range(2))
-    card.launch_over(
-        background_source(), "average_dark", usual.size, 20 * READING * len(scales),
-        *frame_arguments(arrays), np.int32(len(scales)), *map(card.upload, (scales, noises)),
-        usual, residuals, darks,
-    )  # fmt: skip
-    return residuals, darks
 
 
 def filter_square(card: Card, images: DeviceArray, radius: int, kind: int) -> DeviceArray:

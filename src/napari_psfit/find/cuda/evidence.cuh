@@ -72,8 +72,8 @@ __device__ inline Nearest nearest_member(float* fit, int count, int place) {
 }
 
 // The deviance that the emitter at `place` must explain, on this `floor` of known light.
-__device__ inline float price_of(const Rules& rules, float* fit, int count, int place, float chi2,
-                                 float floor, float excess) {
+__device__ inline float price_of(const Rules& rules, const float* seed, float* fit, int count,
+                                 int place, float chi2, float floor, float excess) {
     float light = 0.0f;
 #pragma unroll 1
     for (int other = 0; other < count; ++other)
@@ -82,14 +82,14 @@ __device__ inline float price_of(const Rules& rules, float* fit, int count, int 
 #pragma unroll
     for (int camera = 0; camera < CAMERAS; ++camera) floor += fit[camera];
     const float variance = excess * (light + rules.area * fmaxf(floor, 0.0f)) + 1e-12f;
-    const float price = member(fit, place)[GRIPS + Y] ? rules.anchored_price : rules.price;
-    return price * fmaxf(chi2, 1.0f) + rules.misfit * light * light / variance;
+    const float price = member(fit, place)[GRIPS + Y] ? rules.anchored_price : seed[PENALTY];
+    return price * fmaxf(chi2, 1.0f) + seed[ALONE] * rules.misfit * light * light / variance;
 }
 
 // Whether chi-square or an odd shape hints at one more emitter.
-__device__ inline bool fits_poorly(const float* numbers, const Rules& rules, float* fit, int count,
-                                   float chi2, int pixels) {
-    bool is_poor = chi2 > 1.0f + rules.poor_fit * sqrtf(2.0f / pixels);
+__device__ inline bool fits_poorly(const float* numbers, const Rules& rules, const float* seed,
+                                   float* fit, int count, float chi2, int pixels) {
+    bool is_poor = chi2 > 1.0f + seed[ALONE] * rules.poor_fit * sqrtf(2.0f / pixels);
 #pragma unroll 1
     for (int place = 0; place < count; ++place)
         is_poor |= oddness(numbers, member(fit, place)) > SWOLLEN;

@@ -9,8 +9,9 @@ struct Visit {
     const Crowd& crowd;
     Room room;
     int top, left;
-    int* near;  // the members, and then the emitters that stay fixed
-    int known;  // how many those are together
+    const float* seed;  // the open emitter that the window is laid around
+    int* near;          // the members, and then the emitters that stay fixed
+    int known;          // how many those are together
     int pixels;
     float floor;  // the background and shift in the window's middle, summed over the cameras
     float excess;
@@ -111,7 +112,7 @@ __device__ inline bool drop_member(const Visit& visit, float* fit, int count, fl
 }
 
 __device__ inline float glare_at_seed(const Visit& visit, int count) {
-    const float* seed = emitter_at(visit.crowd, visit.near[0]);
+    const float* seed = visit.seed;
     float glare = 0.0f;
     FOR_EACH (outsider, visit.known - count) {
         const float* other = emitter_at(visit.crowd, visit.near[count + outsider]);
@@ -133,7 +134,7 @@ __device__ inline int try_fewer(const Visit& visit, float* fit, int count, const
 #pragma unroll 1
     for (int attempt = 0; attempt < 2; ++attempt) {
         const float price =
-            price_of(rules, fit, count, place, base.chi2, visit.floor, visit.excess);
+            price_of(rules, visit.seed, fit, count, place, base.chi2, visit.floor, visit.excess);
         if (verdict < 0 && !(strength < 2 * price)) break;
         verdict = 0;
         const float target = strength ? base.cost + price : INFINITE;
@@ -150,7 +151,7 @@ __device__ inline int try_fewer(const Visit& visit, float* fit, int count, const
 __device__ inline int add_row(const Visit& visit, const float* emitter, int row, int column) {
     __shared__ int taken;
     const Crowd& crowd = visit.crowd;
-    const float tile = visit.rules.tile, frame = emitter_at(crowd, visit.near[0])[FRAME];
+    const float tile = visit.rules.tile;
     row = tile_of(emitter[Y] + visit.top, tile, max(row - 1, 0), min(row + 1, crowd.rows - 1));
     column = tile_of(emitter[X] + visit.left, tile, max(column - 1, 0),
                      min(column + 1, crowd.columns - 1));
@@ -159,8 +160,10 @@ __device__ inline int add_row(const Visit& visit, const float* emitter, int row,
     ONE_LANE(taken = atomicAdd(crowd.used, 1));
     const int index = taken;
     if (index >= crowd.room) return -1;  // the batch is run again, with more
-    FOR_EACH (term, COLUMNS)
-        emitter_at(crowd, index)[term] = term == FRAME ? frame : term == PEAK ? -1.0f : 0.0f;
+    FOR_EACH (term, COLUMNS) {
+        const bool is_seeds = term == FRAME || term == PENALTY || term == ALONE;
+        emitter_at(crowd, index)[term] = is_seeds ? visit.seed[term] : term == PEAK ? -1.0f : 0.0f;
+    }
     ONE_LANE(listed[++listed[0]] = index);
     return index;
 }
@@ -176,14 +179,14 @@ __device__ inline void try_more(Visit& visit, float* fit, int count, const Outco
     const float before = base.deviance + priors_cost(room.numbers, fit, count - is_full);
     if (deflate(room.numbers, fit, count - is_full) || is_stale)
         refine(room, fit, count, INFINITE, INFINITE);  // one step, for the slopes
-    const float hopeless = HOPELESS * rules.price - (before - base.deviance);
+    const float hopeless = HOPELESS * visit.seed[PENALTY] - (before - base.deviance);
     const Search search = {{},        {height - 1.0f, width - 1.0f, 1.0f},
                            PARTICLES, int(rules.iterations),
                            visit.key, hopeless};
     copy_fit(fit, trial, COVARIANCE);
     const float score = search_for_one_more(room, fit, count, search, trial);
     if (!(score > hopeless)) return;
-    float price = price_of(rules, trial, count + 1, count, 1.0f, visit.floor, visit.excess);
+    float price = price_of(rules, visit.seed, trial, count + 1, count, 1.0f, visit.floor, visit.excess);
     if (!(score + before - base.deviance > PROMISE * price)) return;
     if (is_full) {
         --count;
@@ -191,10 +194,10 @@ __device__ inline void try_more(Visit& visit, float* fit, int count, const Outco
         add_to_floor(room, member(fit, count), 1.0f);
         copy_member(trial, count + 1, count);
     }
-    const Outcome more = refine(room, trial, count + 1, TOLERANCE, before - rules.price);
-    if (!(more.cost <= before - rules.price)) return;
+    const Outcome more = refine(room, trial, count + 1, TOLERANCE, before - visit.seed[PENALTY]);
+    if (!(more.cost <= before - visit.seed[PENALTY])) return;
     const auto [place, strength] = weakest_member(room.numbers, rules, trial, count + 1, 0.0f);
-    price = price_of(rules, trial, count + 1, place, more.chi2, visit.floor, visit.excess);
+    price = price_of(rules, visit.seed, trial, count + 1, place, more.chi2, visit.floor, visit.excess);
     if (!(strength > 0.0f && before - more.cost > price)) return;
 
     const int index = add_row(visit, member(trial, count), row, column);
@@ -202,7 +205,8 @@ __device__ inline void try_more(Visit& visit, float* fit, int count, const Outco
     ONE_LANE(visit.near[visit.known] = index);
     swap(visit.near, count, visit.known++);
     keep_fit(visit, trial, count + 1, more, true);
-    if (count > 1 || fits_poorly(room.numbers, rules, trial, count + 1, more.chi2, visit.pixels))
+    if (count > 1 ||
+        fits_poorly(room.numbers, rules, visit.seed, trial, count + 1, more.chi2, visit.pixels))
         ONE_LANE(emitter_at(visit.crowd, index)[STATE] = OPEN);
 }
 
@@ -228,7 +232,8 @@ __device__ inline Visit open_window(const float* numbers, const Rules& rules, co
     top = max(top, 0), left = max(left, 0);
     const int height = min(bottom, frame.height) - top, width = min(right, frame.width) - left;
     const Room room = load_room(numbers, cameras, space, {top, left, height, width});
-    Visit visit = {rules, crowd, room, top, left, near, known, 0, 0.0f, frame.excess, key};
+    const float* seed = emitter_at(crowd, near[0]);
+    Visit visit = {rules, crowd, room, top, left, seed, near, known, 0, 0.0f, frame.excess, key};
 #pragma unroll
     for (int camera = 0; camera < CAMERAS; ++camera) {
         const Window part = part_of(room.window, camera);
@@ -277,6 +282,6 @@ __device__ inline void visit_emitter(const float* numbers, const Rules& rules, c
     if (reach_for(numbers, rules, seed) > reach + 1.0f)  // it has outgrown this window
         ONE_LANE(seed[STATE] = OPEN);
     if (!may_change || rules.most == 1) return;
-    if (fits_poorly(numbers, rules, fit, count, base.chi2, visit.pixels))
+    if (fits_poorly(numbers, rules, seed, fit, count, base.chi2, visit.pixels))
         try_more(visit, fit, count, base, verdict == 0, trial, row, column);
 }

@@ -24,12 +24,24 @@ __device__ inline Precision precision_of(const float* numbers, const float* emit
     return {(t - p) * inverse, -q * inverse, (t + p) * inverse, root * (1.0f / TWO_PI)};
 }
 
+struct Parts {
+    float core, wings;
+};
+
+// At this squared distance in widths. The core is the wings' shape to the power BROAD.
+__device__ inline Parts core_and_wings(const float* numbers, float square) {
+    const float broad = bell(numbers[SHARPNESS] * square), core = broad * broad * (broad * broad);
+    return {numbers[CORE] * (core * core), numbers[WINGS] * broad};
+}
+
 __device__ inline void draw(const float* numbers, const float* emitter, const Window& window,
                             float* out) {
     const auto [a, b, c, peak] = precision_of(numbers, emitter);
     FOR_EACH (pixel, window.size) {
         const float dy = pixel / window.width - emitter[Y], dx = pixel % window.width - emitter[X];
-        out[pixel] = peak * bell(dx * (a * dx + 2.0f * b * dy) + c * dy * dy);
+        const auto [core, wings] =
+            core_and_wings(numbers, dx * (a * dx + 2.0f * b * dy) + c * dy * dy);
+        out[pixel] = peak * (core + wings);
     }
 }
 
@@ -46,9 +58,12 @@ __device__ inline void draw_slopes(const float* numbers, const float* emitter, c
     FOR_EACH (pixel, window.size) {
         const float dy = pixel / window.width - emitter[Y], dx = pixel % window.width - emitter[X];
         const float u = a * dx + b * dy, v = b * dx + c * dy;
-        const float share = peak * bell(dx * u + dy * v), light = emitter[PHOTONS] * share;
-        const float by_t = light * (u * u + v * v - (a + c));
-        const float by_p = light * (u * u - v * v - (a - c)), by_q = light * 2.0f * (u * v - b);
+        const auto [core, wings] = core_and_wings(numbers, dx * u + dy * v);
+        const float share = peak * (core + wings), whole = emitter[PHOTONS] * share;
+        const float light = emitter[PHOTONS] * peak * numbers[SHARPNESS] * (BROAD * core + wings);
+        const float by_t = light * (u * u + v * v) - whole * (a + c);
+        const float by_p = light * (u * u - v * v) - whole * (a - c);
+        const float by_q = 2.0f * (light * u * v - whole * b);
         const float along = cos * by_p + sin * by_q, diagonal = cos * by_q - sin * by_p;
         const float all[PARAMETERS] = {light * v,
                                        light * u,

@@ -3,18 +3,22 @@
 Its width is ``size + stretch`` along the direction `Gaussian.angle` and ``size − stretch`` across
 it; ``shear`` is the stretch along the diagonals between the two. It is sampled at the pixel centres
 with a pixel's own variance added, which stands for integration over the pixel at any angle.
+
+Real spots also have wings, which are a second and broader Gaussian. They take from the core what a
+plain Gaussian would make of them, so `size` and the photons mean the same with wings and without.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_psfit.compute.cpu.lanes import WIDTH, load, store
+from napari_psfit.compute.cpu.lanes import WIDTH, Lanes, load, store
 from napari_psfit.compute.cpu.pointers import Pointer
 from napari_psfit.compute.cpu.special import bell
 from napari_psfit.compute.jit import step
@@ -29,8 +33,11 @@ from napari_psfit.fit.models.base import Window
 from napari_psfit.fit.rois import MIN_SIGMA
 
 SIZE, STRETCH, SHEAR = range(SHAPE, SHAPE + 3)
-TERMS, TYPICAL, SIZE_PRECISION, STRETCH_PRECISION, COS, SIN, WIDEST, TAIL = range(8)  # in `numbers`
+# In `numbers`:
+TERMS, TYPICAL, SIZE_PRECISION, STRETCH_PRECISION, COS, SIN, WIDEST, TAIL = range(8)
+CORE, WINGS, SHARPNESS = range(8, 11)  # the heights of both parts, and the wings' precision
 
+BROAD = 8  # the wings' variance over the core's, which puts them where Airy's first rings are
 PIXEL_VARIANCE = 1 / 12
 EXTENT = 3.0  # widths, which hold 99% of the light
 LONGEST_STEP = 0.3  # of the size
@@ -56,6 +63,8 @@ class Gaussian:
         The size's upper bound.
     own_angle
         Whether the table's widths lie along each emitter's own axes, and not along `angle`.
+    wings
+        Their photons, over the emitter's.
     """
 
     size: float
@@ -66,6 +75,7 @@ class Gaussian:
     angle: float = 0.0
     own_angle: bool = False
     tail: float = 3.0
+    wings: float = 0.0
 
     header: ClassVar[str] = "gaussian.cuh"
     kind: ClassVar[GaussianKind] = GaussianKind()
@@ -76,9 +86,10 @@ class Gaussian:
     def numbers(self) -> NDArray[np.float32]:
         precisions = self.size_spread**-2, self.stretch_spread**-2
         turn = math.cos(2 * self.angle), math.sin(2 * self.angle)
-        return np.array(
-            [self.shape_terms, self.size, *precisions, *turn, self.widest, self.tail], np.float32
-        )
+        light, width = 1 - self.wings * _taken_for_core()
+        parts = light / width**2, self.wings / BROAD / width**2, 1 / BROAD / width**2
+        own = self.shape_terms, self.size, *precisions, *turn, self.widest, self.tail, *parts
+        return np.array(own, np.float32)
 
     @property
     def reach(self) -> float:
@@ -87,7 +98,7 @@ class Gaussian:
     @property
     def constants(self) -> dict[str, Any]:
         names = """SIZE STRETCH SHEAR TYPICAL SIZE_PRECISION STRETCH_PRECISION COS SIN WIDEST
-            PIXEL_VARIANCE EXTENT TAIL LONGEST_STEP MIN_SIGMA"""
+            PIXEL_VARIANCE EXTENT TAIL LONGEST_STEP MIN_SIGMA CORE WINGS SHARPNESS BROAD"""
         return {name: globals()[name] for name in names.split()}
 
     def work_size(self, side: int) -> int:
@@ -103,8 +114,9 @@ class Gaussian:
     def image(self, emitter: NDArray[Any], shape: tuple[int, int]) -> NDArray[np.float64]:
         a, b, c, peak = precision_of.py_func(self.numbers, emitter.astype(float))  # type: ignore[attr-defined]
         dy, dx = np.arange(shape[0])[:, None] - emitter[Y], np.arange(shape[1]) - emitter[X]
-        square = a * dx**2 + 2 * b * dx * dy + c * dy**2
-        return np.asarray(emitter[PHOTONS] * peak * np.exp(-square / 2))
+        core, wings, sharpness = self.numbers[CORE:]
+        broad = np.exp(-sharpness * (a * dx**2 + 2 * b * dx * dy + c * dy**2) / 2)
+        return np.asarray(emitter[PHOTONS] * peak * (core * broad**BROAD + wings * broad))
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
@@ -116,6 +128,25 @@ class Gaussian:
         widest = float(np.float32(self.widest))  # as the fit has it
         own = self.shape_terms, widest, self.angle, self.own_angle
         describe_gaussians(emitters, *own, rows, extra)
+
+
+@cache
+def _taken_for_core() -> NDArray[np.float64]:
+    """The relative photons and width that a fit of a plain Gaussian and a level gains by wings."""
+    axis = np.linspace(-EXTENT, EXTENT, 25)
+    square = np.add.outer(axis**2, axis**2).ravel()
+    plain = np.exp(-square / 2)
+    slopes = np.c_[plain, plain * (square - 2), np.ones_like(plain)]
+    return np.asarray(np.linalg.lstsq(slopes, plain ** (1 / BROAD) / BROAD)[0][:2], float)
+
+
+@step
+def core_and_wings(numbers: Pointer, square: Lanes) -> tuple[Lanes, Lanes]:
+    """At this squared distance in widths. The core is the wings' shape to the power `BROAD`."""
+    broad = bell(numbers[SHARPNESS] * square)
+    core = broad * broad
+    core *= core
+    return numbers[CORE] * (core * core), numbers[WINGS] * broad
 
 
 @step
@@ -139,7 +170,8 @@ def draw(numbers: Pointer, emitter: Pointer, window: Window, out: Pointer) -> No
     y, x = emitter[Y], emitter[X]
     for pixel in range(0, window.size, WIDTH):
         dy, dx = load(window.y, pixel) - y, load(window.x, pixel) - x
-        store(out, pixel, peak * bell(dx * (a * dx + (b + b) * dy) + c * dy * dy))
+        core, wings = core_and_wings(numbers, dx * (a * dx + (b + b) * dy) + c * dy * dy)
+        store(out, pixel, peak * (core + wings))
 
 
 sketch = draw
@@ -152,18 +184,23 @@ def draw_slopes(numbers: Pointer, emitter: Pointer, window: Window, slopes: Poin
     terms, cos, sin, stride = numbers[TERMS], numbers[COS], numbers[SIN], window.stride
     stretch = emitter[STRETCH] if terms > 1 else np.float32(0)
     shear = emitter[SHEAR] if terms > 2 else np.float32(0)
+    steepness = photons * peak * numbers[SHARPNESS]
     for pixel in range(0, window.size, WIDTH):
         dy, dx = load(window.y, pixel) - y, load(window.x, pixel) - x
         u, v = a * dx + b * dy, b * dx + c * dy
-        share = peak * bell(dx * u + dy * v)
-        light = photons * share
+        core, wings = core_and_wings(numbers, dx * u + dy * v)
+        share = peak * (core + wings)
+        whole, light = photons * share, steepness * (float(BROAD) * core + wings)
         store(slopes, Y * stride + pixel, light * v)
         store(slopes, X * stride + pixel, light * u)
         store(slopes, PHOTONS * stride + pixel, share)
-        by_t = light * (u * u + v * v - (a + c))
+        by_t = light * (u * u + v * v) - whole * (a + c)
         by_size = size * by_t
         if terms > 1:
-            by_p, by_q = light * (u * u - v * v - (a - c)), light * 2.0 * (u * v - b)
+            by_p, by_q = (
+                light * (u * u - v * v) - whole * (a - c),
+                2.0 * (light * u * v - whole * b),
+            )
             along, diagonal = cos * by_p + sin * by_q, cos * by_q - sin * by_p
             by_size += stretch * along + shear * diagonal
             store(slopes, STRETCH * stride + pixel, stretch * by_t + size * along)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.camera import Camera
-from napari_psfit.fit.models.spline import Spline
 from napari_psfit.io.movies import as_movie
 from napari_psfit.pipeline.assess import scoring
 from napari_psfit.pipeline.assess.molecules import brightness_edges, drawn, like_the_lost, scheduled
@@ -26,6 +25,7 @@ from napari_psfit.pipeline.assess.shapes import MeasuredShapes, OwnShapes, Shape
 from napari_psfit.pipeline.assess.trials import Ground, localized_with
 from napari_psfit.pipeline.job import Job
 from napari_psfit.pipeline.localize import tell_of_survey
+from napari_psfit.pipeline.rig import part_of
 from napari_psfit.progress import tracked
 from napari_psfit.settings import DEFAULT_EMITTERS, Classic, Settings
 
@@ -100,6 +100,11 @@ classic, max_emitters, link_frames, z_calibration, device, threads
 
 def assess_job(job: Job) -> Assessment:
     """As `assess`, for a run that has been surveyed."""
+    if (step := job.frames.step) > 1:  # the test knows only frames that follow one another
+        settings = replace(job.settings, frames=None, camera=job.survey.camera)
+        job = Job(
+            part_of(job.movie, None, slice(job.frames.start, job.frames.stop, step)), settings
+        )
     spans = spans_of(job)
     chunks = _each(job, job.run, spans, "stretches")
     tables = [chunk.table for chunk in chunks]
@@ -113,8 +118,8 @@ def assess_job(job: Job) -> Assessment:
 
 
 def _shapes(job: Job, spans: list[range], tables: list[pd.DataFrame]) -> Shapes:
-    if isinstance(job.finder.measured, Spline):
-        return MeasuredShapes(job.finder.measured)
+    if measured := job.rig.views[0].measured:
+        return MeasuredShapes(measured)
     if job.settings.link_frames:
         apart = Job(job.movie, replace(job.settings, link_frames=False), job.survey)
         tables = [chunk.table for chunk in _each(job, apart.run, spans, "stretches")]

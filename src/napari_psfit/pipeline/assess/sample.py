@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.pipeline.job import Job
+from napari_psfit.pipeline.reader import BLOCK
 
 SAMPLE_PIXELS = 2**21
 _STRETCHES = (2, 8)  # the fewest and the most
@@ -55,7 +56,9 @@ def spans_of(job: Job) -> list[range]:
     share = len(frames) // count
     length = min(max(wanted // count, shortest), _LONGEST, share)
     starts = share * np.arange(count) + (share - length) // 2
-    return [frames[start : start + length] for start in starts.tolist()]
+    # Each is moved back until it lies in one block, and so in one scene.
+    starts -= np.maximum((frames.start + starts) % BLOCK + length - BLOCK, 0)
+    return [frames[max(start, 0) : start + length] for start in starts.tolist()]
 
 
 def stretches_of(spans: list[range], tables: list[pd.DataFrame]) -> list[Stretch]:

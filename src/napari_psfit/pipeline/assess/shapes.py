@@ -18,7 +18,7 @@ from napari_psfit.simulate import expected_photons, spot_images
 
 Doubles = NDArray[np.float64]
 
-_BLURRED = 0.9  # `Traits.crowding`, beyond which few spots are single molecules
+_BLURRED = 0.1  # `Density.alone`, below which few spots are single molecules
 _BRIGHT = (0.4, 0.95)  # quantiles of photons: the dimmer are noisy, and the brightest often blends
 _LONE = 4.0  # PSF widths to the next row, where enough molecules have so much room
 _SPOTS = (10, 100, 600)  # the fewest that will do, enough, and the most that are averaged
@@ -79,7 +79,7 @@ class OwnShapes:
         spots = _lone_spots(rows, job, half)
         cuts = np.concatenate([_cut(job, span, rows, spots, half) for span in spans])
         order = np.argsort(_defocus(spots, job), kind="stable")
-        is_crowded = job.survey.traits.crowding > _BLURRED and "z_nm" not in spots
+        is_crowded = job.survey.scene.density.alone < _BLURRED and "z_nm" not in spots
         count = len(spots) // (_CROWDED_KIND if is_crowded else _A_KIND)
         groups = np.array_split(order, min(max(count, 1), _MOST_KINDS))
         columns = spots.filter(["sigma_y", "sigma_x", "z_nm"])
@@ -128,14 +128,14 @@ def _defocus(spots: pd.DataFrame, job: Job) -> Doubles:
     """What orders spots by their shape."""
     if "z_nm" in spots:
         return spots["z_nm"].to_numpy(float)
-    sign = -1 if job.survey.traits.stretch else 1
+    sign = -1 if job.survey.scene.traits.stretch else 1
     return (spots["sigma_x"] + sign * spots["sigma_y"]).to_numpy(float)
 
 
 def _cut(job: Job, span: range, rows: pd.DataFrame, spots: pd.DataFrame, half: int) -> Doubles:
     """The `spots` of these frames, for one photon, less their background and the other `rows`."""
     rows, spots = (each[each["frame"].between(span.start, span.stop - 1)] for each in (rows, spots))
-    frames, steps = job.survey.reader.read(span), np.arange(-half, half + 1)
+    frames, steps = job.read(span), np.arange(-half, half + 1)
     fitted = expected_photons(rows.assign(frame=rows["frame"] - span.start), frames.counts.shape)
     left = np.nan_to_num(frames.photons() - frames.background() - fitted)
     frame, y, x = np.rint(spots[["frame", "y", "x"]].to_numpy()).astype(int).T[..., None, None]

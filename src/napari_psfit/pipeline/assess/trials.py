@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -14,22 +13,12 @@ from numpy.typing import NDArray
 from napari_psfit.camera import Sensor
 from napari_psfit.find.frames import Backdrop, Floats, Frames
 from napari_psfit.pipeline.assess.molecules import exposures
+from napari_psfit.pipeline.block import Source
 from napari_psfit.pipeline.job import Job
-from napari_psfit.pipeline.reader import Reader
+from napari_psfit.pipeline.reader import Stretch
 
 Ground = Literal["movie", "background", "dark"]
 """What molecules are added to: the frames, their background alone, or the camera's noise alone."""
-
-
-class _Altered(Reader):
-    """A reader whose frames are changed once they are read. It keeps the backgrounds it learnt."""
-
-    def __init__(self, reader: Reader, change: Callable[[Frames], Frames]) -> None:
-        vars(self).update(vars(reader))
-        self._change = change
-
-    def fetch(self, span: range, seed: int = 0) -> Frames:
-        return self._change(super().fetch(span, seed).on(None))
 
 
 def localized_with(
@@ -38,11 +27,12 @@ def localized_with(
 ) -> pd.DataFrame:  # fmt: skip
     """The rows of `span`, when `molecules` that have these `images` shine on that `ground`."""
 
-    def change(frames: Frames) -> Frames:
+    def change(stretch: Stretch) -> Source:
+        frames = stretch.on(None)
         sensor, light = frames.chip.sensor, _light(molecules, images, frames, rng)
         if ground == "movie":  # which has its read noise already
             counts = frames.counts + _detected(light, sensor, rng) / sensor.gain
-            return _matched_again(job.survey.reader, frames, _clipped(counts, sensor))
+            return stretch.with_counts(_clipped(counts, sensor))
         if ground == "dark":
             frames = replace(frames, backdrop=Backdrop.dark(light))
         electrons = _detected(light + np.maximum(frames.background(), 0), sensor, rng)
@@ -50,7 +40,7 @@ def localized_with(
         return replace(frames, counts=_clipped(electrons / sensor.gain + sensor.offset, sensor))
 
     trial = copy.copy(job)
-    trial.survey = replace(job.survey, reader=_Altered(job.survey.reader, change))
+    trial.alter = change
     return trial.run(span).table
 
 
@@ -78,13 +68,3 @@ def _detected(light: Floats, sensor: Sensor, rng: np.random.Generator) -> Floats
 
 def _clipped(counts: Floats, sensor: Sensor) -> Floats:
     return np.ascontiguousarray(np.minimum(counts, sensor.saturation), np.float32)
-
-
-def _matched_again(reader: Reader, frames: Frames, counts: Floats) -> Frames:
-    """`frames` with other `counts`, to which the background is matched as in a run."""
-    first = frames.first
-    parts = [
-        reader.on_background(counts[max(block.start - first, 0) : block.stop - first], block)
-        for block in reader.blocks_in(range(first, first + len(frames)))
-    ]
-    return replace(Frames.joined(parts), first=first, seed=frames.seed)

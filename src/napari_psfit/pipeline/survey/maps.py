@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from napari_psfit.find.cameras import cameras_of
-from napari_psfit.find.detect import Detector
+from napari_psfit.find.cameras import detector_for
 from napari_psfit.find.peaks import Peaks
+from napari_psfit.find.spots import Spots
 from napari_psfit.fit.models.cameras import Cameras, Doubles
-from napari_psfit.pipeline.survey.frame_sample import Spots
 
 _MOST_PEAKS, _FEWEST_PAIRS = 500, 20
 _ALIKE = 1.5  # pixels, between the steps of two pairs of peaks, each of which is a whole pixel
@@ -23,8 +22,8 @@ _SURE = 4.0  # standard errors
 def doubts_of_maps(spots: Spots, psf: Cameras) -> tuple[str, ...]:
     """A sentence for each camera whose spots lie some way from the first camera's."""
     first, *others = (
-        Detector(sight.psf).find(frames, spots.threshold).part(slice(_MOST_PEAKS))
-        for frames, sight in zip(cameras_of(spots.frames), psf.sights, strict=True)
+        detector_for(sight.psf).find(frames, spots.threshold).part(slice(_MOST_PEAKS))
+        for frames, sight in zip(spots.frames.cameras, psf.sights, strict=True)
     )
     doubts = []
     for number, (own, sight) in enumerate(zip(others, psf.sights[1:], strict=True), 1):

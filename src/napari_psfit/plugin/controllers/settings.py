@@ -135,6 +135,8 @@ class SettingsController:
         first, last = values["first_frame"].strip(), values["last_frame"].strip()
         if first or last:
             parts.append(f"frames {first or 0} to {last or 'the end'}")
+        if step := values["frame_step"].strip():
+            parts.append(f"frames in steps of {step}")
         if (region := values["region"]) is not None:
             parts.append(f"y {region[0]} to {region[1] - 1}, x {region[2]} to {region[3] - 1}")
         if values["method"] != "hybrid":

@@ -161,9 +161,9 @@ class JointRun(Run):
         )
 
     def _kind(self) -> Any:
-        from napari_psfit.pipeline.channel_job import ChannelJob
+        from napari_psfit.pipeline.channel_job import channel_job
 
-        return ChannelJob
+        return channel_job
 
     def _job(self, settings: Settings, survey: Any) -> Any:
         movies = [one.movie() for one in self._sources]
@@ -192,6 +192,6 @@ class IpalmRun(JointRun):
         return replace(super().origin, label="")
 
     def _kind(self) -> Any:
-        from napari_psfit.pipeline.ipalm import IpalmJob
+        from napari_psfit.pipeline.ipalm import ipalm_job
 
-        return IpalmJob
+        return ipalm_job

@@ -24,7 +24,7 @@ from napari_psfit.settings import (
 from napari_psfit.settings.declaring import Setting
 
 CAMERA = tuple(CAMERA_SETTINGS)
-_ENDS = ("first_frame", "last_frame")  # the two fields that stand for `frames`
+_ENDS = ("first_frame", "last_frame", "frame_step")  # the fields that stand for `frames`
 _FIELDS = {name: setting for name, setting in ALL_SETTINGS.items() if name != "frames"}
 _OF_THE_MOVIE = (*(name for name, setting in _FIELDS.items() if setting.of_movie), *_ENDS)
 _SPIN_LIMIT = 2**31 - 1  # Qt's
@@ -72,23 +72,26 @@ def to_settings(values: Mapping[str, Any]) -> Settings:
     last = parse_number("The last frame", values["last_frame"])
     if last is not None and last < (first or 0):
         raise PsfitError(f"The last frame, {last}, comes before the first: swap or clear them.")
-    frames = (first or 0, None if last is None else last + 1)
+    step = parse_number("The step", values["frame_step"])
+    frames = (first or 0, None if last is None else last + 1, step)
     return Settings(
         camera=to_camera(values),
         classic=Classic(**_read(CLASSIC_SETTINGS, values)),
-        **_read(RUN_SETTINGS, {**values, "frames": None if first is last is None else frames}),
+        **_read(
+            RUN_SETTINGS, {**values, "frames": None if first is last is step is None else frames}
+        ),
     )
 
 
 def to_values(settings: Settings) -> dict[str, Any]:
     """The form's values that give `settings`."""
-    first, stop = settings.frames or (None, None)
+    first, stop, step = (*(settings.frames or (None, None)), None)[:3]
     given = settings.keywords() | vars(settings.camera) | asdict(settings.classic)
     values = {
         name: _text(given[name]) if is_typed(setting) else given[name]
         for name, setting in _FIELDS.items()
     }
-    return values | {"first_frame": _text(first), "last_frame": _text(stop and stop - 1)}
+    return values | dict(zip(_ENDS, map(_text, (first, stop and stop - 1, step)), strict=True))
 
 
 def _read(settings: Mapping[str, Setting], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -125,7 +125,7 @@ class Run:
 
     @property
     def frames_done(self) -> int:
-        return int(self.chunks[-1].frames.stop - self.job.frames.start) if self.chunks else 0
+        return sum(len(chunk.frames) for chunk in self.chunks[:])
 
     @property
     def seconds(self) -> float:
@@ -152,8 +152,11 @@ class Run:
     def version(self, chunks: list[Any]) -> Version:
         """The table of `chunks`, the same as from a run that was told to stop where they do."""
         job = self.job
-        if (stop := chunks[-1].frames.stop) < job.frames.stop:
-            job = self._job(replace(self.settings, frames=(job.frames.start, stop)), job.survey)
+        if (last := chunks[-1].frames[-1]) < job.frames[-1]:
+            job = self._job(
+                replace(self.settings, frames=(job.frames.start, last + 1, job.frames.step)),
+                job.survey,
+            )
         code, layers = self._code(job.settings)
         return Version(job.table(chunks), (code,), job=job, run=self._recipe(), layers=layers)
 

@@ -178,6 +178,7 @@ def _forms() -> tuple[Form, ...]:
     limits = Form(
         text("first_frame", "First frame (from 0)", "Where the run starts." + counted, "start"),
         text("last_frame", "Last frame (included)", "Where the run ends." + counted, "end"),
+        text("frame_step", "Step (frames)", "2 takes every second one, as of two lasers.", "1"),
     )
     placed = (*basics.fields, "frames", "region")
     fit = Form(*(field_of(one) for name, one in RUN_SETTINGS.items() if name not in placed))

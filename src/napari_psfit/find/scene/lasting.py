@@ -2,14 +2,10 @@
 
 Only their sharpness tells them from it. So they are fitted on the image's Laplacian, to which a
 slope adds nothing and a smooth patch little.
-
-Kernels look for such things wherever the image lies. Only if they find any does it come to the
-host, where they are fitted and labelled.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -17,14 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_psfit.compute.arrays import lowest_and_mean, on_host
-from napari_psfit.compute.portable import Floats, pixelwise
-from napari_psfit.find.background import DarkImage, filled, filter_square, opened, variance_of
-from napari_psfit.find.cpu.background import LOWEST, MEAN, ONE_PHOTON
+from napari_psfit.find.cpu.background import HIGHEST, LOWEST, MEAN, ONE_PHOTON
 from napari_psfit.find.detect import Detector
-from napari_psfit.find.frames import Backdrop, Chip, Frames, Indices, with_rim
+from napari_psfit.find.filters import filled, filter_square, opened, variance_of
+from napari_psfit.find.frames import Backdrop, Chip, Floats, Frames, Indices, with_rim
 from napari_psfit.find.peaks import Peaks
-from napari_psfit.find.traits import Traits
+from napari_psfit.find.scene.background import DarkImage, darkness_nearby
+from napari_psfit.find.scene.psf import Traits
 
 Doubles = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -56,17 +51,17 @@ class _Spots:
 
 
 def background_image(dark: DarkImage, chip: Chip, traits: Traits, widest: float) -> Floats:
-    """`dark` without crowds, and without the spots in it that are up to `widest` wide.
-
-    It lies beside `dark`, or on the host.
-    """
+    """`dark` without crowds, and without the spots in it that are up to `widest` wide."""
     radius = traits.radius
     image = _without_halos(dark, dark.without_crowds(radius), radius)
+    if dark.is_full.any():  # a saturated bead has a flat top, which no Gaussian fits
+        is_near = filter_square(dark.is_full, radius // 2, HIGHEST) > 0
+        image = np.where(is_near, np.minimum(image, opened(image, radius // 2 + 1)), image)
     peaks = _lasting_peaks(dark.photons, chip, traits)
     if not len(peaks):
         return image
-    (photons, rows), (image,) = on_host(dark.photons, peaks.rows), on_host(image)
-    spots = _sharp_spots(photons, Peaks(rows, peaks.shapes), chip, traits, widest)
+    photons = dark.photons
+    spots = _sharp_spots(photons, peaks, chip, traits, widest)
     if not len(spots.y):
         return image
     side = spots.images.shape[1]
@@ -91,46 +86,21 @@ def background_image(dark: DarkImage, chip: Chip, traits: Traits, widest: float)
 
 
 def _without_halos(dark: DarkImage, image: Floats, radius: int) -> Floats:
-    """Around a bead that goes through its focus no pixel is ever dark, and only those beyond tell.
+    """Under a bead that goes through its focus, or a dense crowd, no pixel is ever dark.
 
-    It shows as an island of pixels that vary, and at their darkest far outshine the shore.
+    That shows as a small patch of pixels that vary, and even at their darkest are far brighter than
+    the steady pixels around. Its background is filled in from those.
     """
-    nearby = filter_square(filter_square(dark.share, 1, MEAN), 2, LOWEST)
-    varying = _where_varying(dark.photons, nearby)
-    if lowest_and_mean(_spare_light(varying, image, lowest_and_mean(image)[0]))[0] >= 0:
-        return image  # even the darkest shore would not be outshone
-    shore = _lower_of(image, filled(_where_steady(image, nearby)))
-    spare = _spare_light(varying, shore, math.inf)
-    if lowest_and_mean(spare)[0] >= 0:
+    varies = darkness_nearby(dark.share) < _STEADY
+    if not (varies & (dark.photons > _HALO * (image.min() + ONE_PHOTON))).any():
         return image
-    image, nearby, shore, spare = on_host(image, nearby, shore, spare)
-    varies, is_bright = nearby < _STEADY, spare[0] < 0
-    islands, count = ndimage.label(varies[0])
-    is_bead = np.bincount(islands[is_bright], minlength=count + 1) > 0
-    for label, (rows, columns) in enumerate(ndimage.find_objects(islands), 1):
+    around = np.minimum(image, filled(np.where(varies, np.nan, image)))
+    patches, count = ndimage.label(varies[0])
+    is_bright = varies & (dark.photons > _HALO * (around + ONE_PHOTON))
+    is_bead = np.bincount(patches[is_bright[0]], minlength=count + 1) > 0
+    for label, (rows, columns) in enumerate(ndimage.find_objects(patches), 1):
         is_bead[label] &= max(rows.stop - rows.start, columns.stop - columns.start) < 8 * radius
-    return np.where(is_bead[islands] & varies, shore, image)
-
-
-@pixelwise
-def _where_varying(image: Floats, share_dark: Floats) -> Floats:
-    return np.where(share_dark < _STEADY, image, -math.inf)
-
-
-@pixelwise
-def _where_steady(image: Floats, share_dark: Floats) -> Floats:
-    return np.where(share_dark < _STEADY, math.nan, image)
-
-
-@pixelwise
-def _lower_of(first: Floats, second: Floats) -> Floats:
-    return np.minimum(first, second)
-
-
-@pixelwise
-def _spare_light(photons: Floats, shore: Floats, highest_shore: float) -> Floats:
-    """Below 0 where `photons` are a halo's."""
-    return np.minimum(_HALO * (np.minimum(shore, highest_shore) + ONE_PHOTON) - photons, 1)
+    return np.where(is_bead[patches] & varies, around, image)
 
 
 def _lasting_peaks(image: Floats, chip: Chip, traits: Traits) -> Peaks:
@@ -191,6 +161,10 @@ def _are_sharp(
     is_narrow = (short <= limit) & (long <= np.minimum(_LONGEST * limit, half))
     is_narrow &= ~at_rim | (contrast > _BRILLIANT / 3)
     is_there = (middle > height / 2) & (under > patches.min(axis=(1, 2)) - _RINGS * height)
+    # A sharp edge bends as a spot does, but it falls off to one side only.
+    row, column = patches[:, half], patches[:, :, half]
+    arms = np.array([row[:, :half], row[:, -half:], column[:, :half], column[:, -half:]])
+    is_there &= at_rim | (patches[:, half, half] - arms.min(axis=2).max(axis=0) > height / 8)
     return np.asarray(
         is_narrow & is_there & (height**2 * np.pi * long * short > _FAINTEST**2 * variance)
     )

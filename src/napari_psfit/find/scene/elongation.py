@@ -1,4 +1,4 @@
-"""Whether a movie's elongated spots are single molecules, or pairs of round ones.
+"""Whether a block's elongated spots are single molecules, or pairs of round ones.
 
 One spot seldom tells: two molecules two sigma apart differ little from one astigmatic one. But the
 optics are the same for all spots, so their evidence adds up, and a lens stretches them all along
@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.find.frames import Frames, largest_box
+from napari_psfit.find.scene.psf import REAL_MISFIT, Traits
 from napari_psfit.find.state import FRAME
-from napari_psfit.find.traits import REAL_MISFIT, Traits
 from napari_psfit.fit.emitters import CHI2, DEVIANCE, PARAMETERS, PHOTONS, VARIANCES, Emitters, X, Y
 from napari_psfit.fit.groups import GroupBatch
 from napari_psfit.fit.models.gaussian import SHEAR, SIZE, STRETCH
@@ -36,8 +36,15 @@ def is_elongated(emitters: Emitters) -> NDArray[np.bool_]:
 
 
 def are_long_molecules(frames: Frames, lone: Emitters, if_round: Traits, crowding: float) -> bool:
-    """From the emitters that have no neighbour, and the traits that round ones would have."""
+    """From the emitters that have no neighbour, and the traits that round ones would have.
+
+    `crowding` is the share of all emitters that have one.
+    """
     long = lone[is_elongated(lone)]
+    # A pair of beads is the same in every frame, and must not count more than once.
+    kinds = np.rint(long[:, [Y, X, STRETCH, SHEAR]] / if_round.sigma * [0.5, 0.5, 4, 4])
+    if len(np.unique(kinds, axis=0)) < min(len(long) / 8, 2 * _RAYLEIGH):
+        return False
     agreement = abs(np.exp(4j * _angles(long)).sum())
     if not agreement > max(len(long) / 2, np.sqrt(_RAYLEIGH * len(long))):
         return False

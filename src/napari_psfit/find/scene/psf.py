@@ -1,10 +1,9 @@
-"""What a movie's spots are like."""
+"""What a block's spots are like."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from napari_psfit.find.company import Company
 from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.models.gaussian import Gaussian
 from napari_psfit.settings import BOXES
@@ -13,13 +12,12 @@ REAL_MISFIT = 0.05
 """About the `Traits.misfit` of a bright Airy pattern, or of a real astigmatic bead."""
 
 _LOOSE = 0.25  # of sigma: a prior that leaves the widths to the data
-_TAILS = (3.0, 30.0)  # of the prior on the size: in a crowd, a wide spot is seldom one molecule
-_WIDEST = 3.5  # times sigma: no wider spot could be told from the background
+SIGMAS = (0.6, 3.5)  # pixels: a narrower spot is a hot pixel, and a wider one like the background
 
 
 @dataclass(frozen=True)
 class Traits:
-    """The widths of a movie's single molecules, in pixels, and how they lie.
+    """The widths of a block's single molecules, in pixels, and how they lie.
 
     Attributes
     ----------
@@ -33,8 +31,8 @@ class Traits:
     unexplained
         The same of a measured PSF, for the bright spots whether alone or not, and with no limit.
         It is 0 where noise could account for it.
-    crowding
-        The part of the molecules that have a neighbour.
+    wings
+        As for `Gaussian`. Only round spots get any.
     least_box
         That a measured PSF needs.
     """
@@ -43,10 +41,14 @@ class Traits:
     spread: float = 0.13
     stretch: float = 0.0
     misfit: float = 0.0
-    crowding: float = 0.0
     least_box: int = 7
-    company: Company = field(default_factory=Company)
     unexplained: float = 0.0
+    wings: float = 0.0
+
+    @classmethod
+    def of_width(cls, sigma: float) -> Traits:
+        """Of round spots of which only that is known."""
+        return cls(sigma, 0.1 * sigma)
 
     @classmethod
     def of_measured(cls, psf: Psf) -> Traits:
@@ -60,13 +62,14 @@ class Traits:
         return max(min(2 * round(reach) + 1, BOXES[-1]), self.least_box)
 
     @property
+    def room(self) -> float:
+        """The distance within which two molecules' light touches, so that neither is alone."""
+        return max(7 * self.sigma, self.least_box)
+
+    @property
     def radius(self) -> int:
         """Of a square that no molecule's image can hold up."""
         return self.box // 2 + 2
-
-    def blend(self, ends: tuple[float, float]) -> float:
-        """The first in a sparse movie, the second in a crowded one, and else between."""
-        return ends[0] + (ends[1] - ends[0]) * self.crowding
 
     def loose(self) -> Traits:
         """Of spots that are about this wide, and may be of any shape."""
@@ -74,15 +77,20 @@ class Traits:
         stretch = max(width, self.stretch)
         return replace(self, spread=width, stretch=stretch, misfit=REAL_MISFIT)
 
-    def gaussian(self, angle: float | None = None) -> Gaussian:
-        """For fitting several together; `angle` is that of a calibrated astigmatism."""
+    def gaussian(self, angle: float | None = None, alone: float = 1.0) -> Gaussian:
+        """For fitting several together; `angle` is that of a calibrated astigmatism.
+
+        The prior on the size is Student's t. Its tails thin out as fewer molecules are `alone`,
+        since a wide spot is then seldom one molecule.
+        """
         return Gaussian(
             size=self.sigma,
-            widest=max(_WIDEST * self.sigma, self.box / 2),
+            widest=max(SIGMAS[1] * self.sigma, self.box / 2),
             size_spread=self.spread,
             shape_terms=2 if angle is not None else 3 if self.stretch else 1,
             # Twice as wide as found, lest the prior pull z towards the focus.
             stretch_spread=max(2 * self.stretch, 0.3 * self.sigma),
             angle=angle or 0.0,
-            tail=1 / self.blend((1 / _TAILS[0], 1 / _TAILS[1])),
+            wings=self.wings,
+            tail=3 / (alone + (1 - alone) / 10),
         )
