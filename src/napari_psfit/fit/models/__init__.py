@@ -9,9 +9,9 @@ from numba.extending import overload
 
 from napari_psfit.compute.cpu.pointers import Pointer
 from napari_psfit.compute.jit import STEP_OPTIONS, step
-from napari_psfit.fit.models import base, gaussian, spline
+from napari_psfit.fit.models import base, gaussian, spline, spline_steps
 
-MODELS = {gaussian.GaussianKind: gaussian, spline.SplineKind: spline}
+MODELS = {gaussian.GaussianKind: gaussian, spline.SplineKind: spline_steps}
 assert len({kind.__name__ for kind in MODELS}) == len(MODELS), "Numba tells tuples apart by name"
 
 _WRAPPERS: dict[type, dict[str, Callable[..., Any]]] = {}
