@@ -109,7 +109,22 @@ def as_imagej(path, stack, z):
     tifffile.imwrite(path, stack, imagej=True, metadata={"axes": "TYX", "Labels": labels})
 
 
-@pytest.mark.parametrize("write", [as_ome, as_micromanager, as_imagej])
+def with_decimal_commas(path, stack, z):
+    own = [{"ZPositionUm": f"{at / 1e3 + 50:.4f}".replace(".", ",")} for at in z]
+    write_micromanager(path, stack, [(0, 0, k, 0) for k in range(len(z))], each=own)
+
+
+def as_metamorph(path, stack, z):
+    with tifffile.TiffWriter(path) as tiff:
+        for plane, at in zip(stack, z, strict=True):
+            own = f'<prop id="z-position" type="float" value="{at / 1e3 + 50:.4f}"/>'
+            text = f"<MetaData><PlaneInfo>{own}</PlaneInfo></MetaData>"
+            tiff.write(plane, description=text, software="MetaSeries", metadata=None)
+
+
+@pytest.mark.parametrize(
+    "write", [as_ome, as_micromanager, with_decimal_commas, as_imagej, as_metamorph]
+)
 def test_recorded_positions_come_before_the_typed_step(tmp_path, write):
     waits = np.random.default_rng(0).integers(1, 4, len(COARSE))
     z = np.r_[0, 0, np.repeat(COARSE, waits), COARSE[-2:10:-1]]

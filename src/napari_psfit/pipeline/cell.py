@@ -25,6 +25,7 @@ from napari_psfit.progress import checkpoint, taking_notes
 
 PICTURE = "picture.png"
 _PICTURE_SIDE = 1600
+_GAMMA = 0.5  # or thin lines would fade when the page shrinks the picture
 
 
 @dataclass
@@ -195,6 +196,6 @@ def _picture(sample: Mapping[str, pd.DataFrame]) -> Any:
     region = default_region(first)
     zoom = min(_PICTURE_SIDE / max(region[1] - region[0], region[3] - region[2]), 20)
     if others:
-        return psfit.render(sample, zoom=zoom)
+        return psfit.render(sample, zoom=zoom, gamma=_GAMMA)
     is_deep = has_values(first, "z_nm") and len(by_channel(sample)) == 1
-    return psfit.render(first, zoom=zoom, color_by_z=is_deep)
+    return psfit.render(first, zoom=zoom, color_by_z=is_deep, gamma=_GAMMA)

@@ -38,7 +38,7 @@ OPTICS = {
 """The values that are read, and between what they make sense."""
 
 _IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.456, "oil": 1.518}
-_STAGE_UM = re.compile(r'"(?:ZPositionUm|ZPosition_um_Intended)"\s*:\s*"?([-+.\deE]+)')
+_STAGE_UM = re.compile(r'"(?:ZPositionUm|ZPosition_um_Intended)"\s*:\s*(?:"([^"]*)"|([-+.\deE]+))')
 _OBJECTIVE = re.compile(r"\d\s*[x×][^\d]{0,20}([01][.,]\d\d?)(?!\d)", re.I)  # 100x/1.49 Oil
 
 Record = tuple[Place | None, float]
@@ -128,7 +128,7 @@ def _page_records(tif: TiffFile) -> list[Record]:
 
 def _stage_in(text: str) -> float:
     found = _STAGE_UM.search(text)
-    return 1e3 * number(found[1] if found else metaseries_value("z-position", text))
+    return 1e3 * number(found[1] or found[2] if found else metaseries_value("z-position", text))
 
 
 def _ome_records(tif: TiffFile) -> Iterator[Record]:
