@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.base.errors import PsfitError
+from napari_psfit.base.errors import Keyword, worded, PsfitError
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
@@ -67,11 +67,12 @@ def file_of(calibration: Any) -> str | None:
 def _checked_widths(settings: Settings, *, is_measured: bool) -> AstigmaticCalibration | None:
     """The astigmatism that the settings name, if they suit several cameras."""
     if settings.method == "classic":
-        raise PsfitError("The classic method fits one camera alone: use method='hybrid'.")
+        words = "The classic method fits one camera alone: use {}."
+            raise PsfitError(worded(words, Keyword("method", "hybrid")))
     if is_measured:
         check_measured(settings)
         if settings.z_calibration is not None:
-            raise PsfitError("This calibration already gives z: leave out z_calibration.")
+            raise PsfitError(worded("This calibration already gives z: leave out {z_calibration}."))
     elif settings.box is not None:
         check_box(settings.box)
     widths = calibration_of(settings)
