@@ -47,6 +47,7 @@ nav:
       - measuring.md
       - counting.md
       - tracking.md
+      - microscope.md
       - many-movies.md
       - assess.md
       - camera.md

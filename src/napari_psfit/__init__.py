@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from napari_psfit.pipeline.channels import localize_channels
     from napari_psfit.pipeline.fit_rois import fit_rois
     from napari_psfit.pipeline.ipalm import localize_ipalm
-    from napari_psfit.pipeline.localize import localize
+    from napari_psfit.pipeline.localize import localize, localize_iter
     from napari_psfit.pipeline.run_recipe import run_recipe
     from napari_psfit.plugin.points import show
     from napari_psfit.settings import Classic
@@ -75,6 +75,7 @@ _HOMES = {
     "localize": "pipeline.localize",
     "localize_channels": "pipeline.channels",
     "localize_ipalm": "pipeline.ipalm",
+    "localize_iter": "pipeline.localize",
     "merge": "analysis.merge",
     "minimize": "swarm.minimize",
     "open_movie": "io.movies",
@@ -118,6 +119,7 @@ __all__ = [
     "localize",
     "localize_channels",
     "localize_ipalm",
+    "localize_iter",
     "merge",
     "minimize",
     "open_movie",

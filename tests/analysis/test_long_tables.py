@@ -66,6 +66,13 @@ def test_parts_give_the_table_of_one_piece(tmp_path, locs, in_parts, suffix, wor
     assert_identical(psfit.read_localizations(made), expected)
 
 
+def test_a_table_may_take_the_place_of_its_input(tmp_path, locs):
+    path, curve = tmp_path / "in.parquet", tmp_path / "drift.csv"
+    psfit.write_localizations(drifted(locs, drift := curved_drift(FRAMES, 100)), path)
+    run("drift", path, "--fiducials", "-o", path, "--overwrite", "--save-curve", curve)
+    assert np.std(pd.read_csv(curve)["x"] - drift[:, 1]) < 0.01
+
+
 def test_rows_out_of_order_are_merged_in_parts_too(tmp_path, locs, in_parts):
     mixed = locs.sort_values("channel", kind="stable")
     psfit.write_localizations(mixed, tmp_path / "in.parquet")
@@ -98,7 +105,7 @@ def test_pictures_of_parts(tmp_path, locs, in_parts, options):
 def test_only_what_needs_the_whole_table_asks_for_its_memory(tmp_path, locs, monkeypatch, suffix):
     path = tmp_path / f"in.{suffix}"
     psfit.write_localizations(locs.drop(columns="channel"), path)
-    monkeypatch.setattr(memory, "_ALWAYS_FREE", 0)
+    monkeypatch.setattr(memory, "ALWAYS_FREE", 0)
     monkeypatch.setattr(memory, "free_bytes", lambda: locs.memory_usage().sum() // 2)
     assert "of memory, and" in run("clusters", path, "-o", tmp_path / "clusters.csv", status=1)
     assert "Merged" in run("merge", path, "-o", tmp_path / "merged.parquet")

@@ -236,7 +236,7 @@ def test_scheduler_that_does_not_answer():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows sends Ctrl-C only to a whole console")
-def test_ctrl_c_keeps_finished_tables_and_leaves_nothing_else(folder):
+def test_ctrl_c_keeps_finished_tables_and_unfinished_rows(folder):
     np.save("long.npy", np.tile(MOVIE, (1500, 1, 1)))
     line = f"-m napari_psfit localize a.tif long.npy -o out {KNOWN} --method classic"
     with subprocess.Popen(
@@ -249,13 +249,16 @@ def test_ctrl_c_keeps_finished_tables_and_leaves_nothing_else(folder):
         seen = ""
         while "long.npy:   0%" not in seen and process.poll() is None:
             seen += process.stdout.read(1)
+        while not Path("out/long_locs.csv.unfinished").stat().st_size:
+            time.sleep(0.05)
         time.sleep(0.3)  # into the fitting
         process.send_signal(signal.SIGINT)
         rest = process.stdout.read()
     assert process.returncode == 130
     assert "1 localized, 0 skipped, 0 failed, 1 left" in rest
     assert "Traceback" not in rest
-    assert sorted(os.listdir("out")) == ["a_locs.csv", "a_locs.csv.json"]  # noqa: PTH208
+    kept = ["a_locs.csv", "a_locs.csv.json", "long_locs.csv.unfinished"]
+    assert sorted(os.listdir("out")) == kept  # noqa: PTH208
 
 
 def test_a_run_with_files_is_repeated_from_a_table_in_another_folder():

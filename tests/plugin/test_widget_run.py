@@ -34,7 +34,7 @@ def stall(monkeypatch):
     """Makes runs hang after 10 frames until the test ends, or raise `stall.error` there."""
     gate = threading.Event()
 
-    def chunks(job):
+    def chunks(job, client):
         yield job.run(job.frames[:4])
         yield job.run(job.frames[4:10])
         if gate.error:
@@ -173,7 +173,7 @@ def test_news_of_a_run_goes_with_its_movie_and_table(user, viewer, movie):
 
 
 def test_a_run_that_rejects_most_fits_says_what_to_check(user, movie, monkeypatch):
-    def chunks(job):
+    def chunks(job, client):
         yield replace(job.run(job.frames), rejected={"too_wide": 500})
 
     monkeypatch.setattr(Job, "chunks", chunks)
@@ -376,7 +376,7 @@ def test_run_shares_the_survey_that_the_preview_is_making(user, viewer, monkeypa
         measured.wait()
         return survey(*arguments, **keywords)
 
-    def chunks(job):
+    def chunks(job, client):
         fitting.wait()
         yield job.run(job.frames)
 

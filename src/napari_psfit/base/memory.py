@@ -13,13 +13,13 @@ IN_PARTS = (
     "close other programs, or take fewer rows. `psfit filter`, `drift`, `merge`, `render` and "
     "`convert` go through a file of ours in parts"
 )
-_ALWAYS_FREE = 2**26  # bytes that are not worth asking the system about
+ALWAYS_FREE = 2**26  # bytes that are not worth asking the system about
 _GROUPS = Path("/sys/fs/cgroup")
 
 
 def check_memory(needed: float, purpose: str) -> None:
     """Refuse work that needs more bytes than are free; `purpose` starts the sentence."""
-    if needed > _ALWAYS_FREE and needed > (free := free_bytes()):
+    if needed > ALWAYS_FREE and needed > (free := free_bytes()):
         raise PsfitError(
             f"{purpose} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
             f"are free: {IN_PARTS}."

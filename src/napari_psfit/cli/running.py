@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +14,8 @@ from napari_psfit.base.errors import PsfitError, worded
 from napari_psfit.cli import SHOWS_PROGRESS, options, tell
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from napari_psfit.pipeline.job import Chunk, Job
+    from napari_psfit.pipeline.stream import Stream
 
 flags = options.flags(
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
@@ -32,10 +31,12 @@ def localize_into(
     overwrite: bool,
     scheduler: str | None,
     quiet: bool,
-) -> pd.DataFrame:
-    """Run the job of one recording, and write its table."""
-    from napari_psfit.io.tables import check_output, write_localizations
+) -> Any:
+    """Run the job of one recording, and write its table. The last input is its calibration."""
+    from napari_psfit.io.tables import check_output
     from napari_psfit.pipeline.job import doubts_of_table
+    from napari_psfit.pipeline.sinks import inputs_of, written_run
+    from napari_psfit.pipeline.stream import Stream
 
     check_output(output, overwrite=overwrite)
     if any(output.resolve() == path.resolve() for path in inputs):
@@ -46,11 +47,12 @@ def localize_into(
         job = make_job()
         for note in job.survey.notes:
             tell(worded("{}{}", "Warning: " * (note in job.survey.doubts), note))
-        locs = job.table(with_bar(job, inputs[0].name, client=client, quiet=quiet))
-    for doubt in doubts_of_table(locs):
-        tell(worded("Warning: {}", doubt))
-    check_output(output, overwrite=overwrite)  # another run may have got there first
-    write_localizations(locs, output)
+        stream, made_from = Stream.of(job), inputs_of(job, inputs[-1])
+        chunks = with_bar(stream, inputs[0].name, client=client, quiet=quiet)
+        with written_run(stream, output, chunks, tell, made_from) as locs:
+            for doubt in doubts_of_table(locs):
+                tell(worded("Warning: {}", doubt))
+            check_output(output, overwrite=overwrite)  # another run may have got there first
     return locs
 
 
@@ -68,20 +70,29 @@ def connect(address: str) -> Any:
         ) from error
 
 
-def with_bar(job: Job, name: str, *, client: Any, quiet: bool) -> Iterator[Chunk]:
+def with_bar(
+    stream: Stream, name: str, *, client: Any, quiet: bool
+) -> Generator[Chunk, None, None]:
     from tqdm import tqdm
 
-    found = 0
-    bar = tqdm(
-        total=len(job.frames),
-        desc=name,
-        unit=" frames",
-        disable=quiet,
-        mininterval=0.1 if sys.stderr.isatty() else 10,  # a log keeps every update
-    )
-    with bar, closing(job.chunks(client)) as chunks:
-        for chunk in chunks:
-            found += len(chunk.table)
-            bar.set_postfix_str(f"{found:,} found", refresh=False)
+    found, bar = 0, None
+    with ExitStack() as cleanup:
+        for chunk in cleanup.enter_context(closing(stream.chunks(client))):
+            bar = (
+                bar
+                if bar is not None
+                else cleanup.enter_context(
+                    tqdm(
+                        total=len(stream.frames),
+                        initial=stream.frames_done - len(chunk.frames),
+                        desc=name,
+                        unit=" frames",
+                        disable=quiet,
+                        mininterval=0.1 if sys.stderr.isatty() else 10,  # a log keeps every update
+                    )
+                )
+            )
+            found, bar.total = found + len(chunk.columns["x"]), len(stream.frames)
+            bar.set_postfix_str(", ".join([f"{found:,} found", *stream.pace]), refresh=False)
             bar.update(len(chunk.frames))
             yield chunk

@@ -1,20 +1,21 @@
 """Many movies or tables in turn, for the commands and the widget alike.
 
 A bad input does not stop the others, and a finished output is skipped, so a batch that was cut
-short is resumed by running it again.
+short is resumed by running it again. It goes on within the movie that it had come to.
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_psfit.base.errors import DeviceError, PsfitError, worded
 from napari_psfit.io.movies import Movie, open_stack
-from napari_psfit.io.tables import check_output, write_localizations
+from napari_psfit.io.movies.growing import Recording
+from napari_psfit.io.tables import check_output, read_attrs
 from napari_psfit.pipeline.outputs import check_finished, fingerprint
 from napari_psfit.pipeline.table_files import TableTask
 from napari_psfit.progress import checkpoint, tracked
@@ -23,7 +24,9 @@ from napari_psfit.settings import Settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from napari_psfit.pipeline.job import Chunk, Job
+    from napari_psfit.pipeline.job import Chunk
+    from napari_psfit.pipeline.stream import Stream
+    from napari_psfit.pipeline.survey import Survey
 
 
 @dataclass(kw_only=True)
@@ -46,15 +49,18 @@ class Batch:
         """Call `make`, which is false if it had nothing to do. Go on past any input that fails."""
         self.total = len(paths)
         for path, output in zip(paths, outputs, strict=True):
-            checkpoint()
-            try:
-                self.count(make(path, output))
-            except DeviceError:
-                raise
-            except Exception as error:
-                kind = "" if isinstance(error, PsfitError) else f"{type(error).__name__}: "
-                self.tell(worded("Error: {}: {}{}", path.name, kind, error))
-                self.failed.append(path)
+            self.one(make, path, output)
+
+    def one(self, make: Callable[[Path, Path], bool], path: Path, output: Path) -> None:
+        checkpoint()
+        try:
+            self.count(make(path, output))
+        except DeviceError:
+            raise
+        except Exception as error:
+            kind = "" if isinstance(error, PsfitError) else f"{type(error).__name__}: "
+            self.tell(worded("Error: {}: {}{}", path.name, kind, error))
+            self.failed.append(path)
 
     def count(self, is_new: bool) -> None:
         self.done, self.skipped = self.done + is_new, self.skipped + (not is_new)
@@ -85,17 +91,18 @@ class Batch:
         return False
 
 
-def tracked_chunks(job: Job, name: str) -> Iterable[Chunk]:
-    return tracked(job.chunks(), len(job.frames), f"frames of {name}", lambda c: len(c.frames))
+def tracked_chunks(stream: Stream, name: str) -> Generator[Chunk, None, None]:
+    left = len(stream.frames) - stream.frames_done
+    yield from tracked(stream.chunks(), left, f"frames of {name}", lambda c: len(c.frames))
 
 
 @dataclass(kw_only=True)
 class MovieBatch(Batch):
-    """Localizes movies, each into a table of its own."""
+    """Localizes movies, each into a table of its own. Those are written as their rows come."""
 
     settings: Settings
     index: dict[str, int] | None = None
-    chunks: Callable[[Job, str], Iterable[Chunk]] = tracked_chunks
+    chunks: Callable[[Stream, str], Generator[Chunk, None, None]] = tracked_chunks
     noun: str = "movie"
     verb: str = "localized"
     _rows: int = 0
@@ -108,30 +115,42 @@ class MovieBatch(Batch):
         files = frozenset(stack.files if len(stack.files) > 1 else [path])
         if self._seen.setdefault(files, path) != path:  # OME-TIFF files that name each other
             return self._skip(path, f"it is part of {self._seen[files].name}")
-        movie = Movie(stack, self.index)
-        digests = fingerprint(movie, self.settings)
+        return self.localize(Recording(Movie(stack, self.index)), path, output)
+
+    def localize(self, recording: Recording, path: Path, output: Path) -> bool:
+        """As `process`, for a movie that may still be growing."""
         check_output(output)
         if output.exists() and not self.overwrite:
-            check_finished(output, self.settings, digests)
+            self._check_finished(recording, output)
             return self._skip(path, f"{output} is finished")
 
         # Only now, so that skipping loads no compiler.
-        from napari_psfit.pipeline.job import Job, doubts_of_table
+        from napari_psfit.pipeline.job import doubts_of_table
+        from napari_psfit.pipeline.sinks import written_run
+        from napari_psfit.pipeline.stream import Stream
 
-        job = Job(movie, self.settings)
-        for note in job.survey.notes:
-            self.tell(
-                worded("{}{}: {}", "Warning: " * (note in job.survey.doubts), path.name, note)
-            )
-        table = job.table(self.chunks(job, path.name))
-        for doubt in doubts_of_table(table):
-            self.tell(worded("Warning: {}: {}", path.name, doubt))
-        table.attrs["fingerprint"] = digests
-        check_output(output, overwrite=self.overwrite)  # another run may have got there first
-        write_localizations(table, output)
+        def tell(words: str, *, is_doubt: bool = False) -> None:
+            self.tell(worded("{}{}: {}", "Warning: " * is_doubt, path.name, words))
+
+        def tell_of(survey: Survey) -> None:
+            for note in survey.notes:
+                tell(note, is_doubt=note in survey.doubts)
+
+        stream = Stream(recording, self.settings, tell_of)
+        with written_run(stream, output, self.chunks(stream, path.name), tell) as table:
+            for doubt in doubts_of_table(table):
+                tell(doubt, is_doubt=True)
+            table.attrs["fingerprint"] = fingerprint(recording.wait_for(0), self.settings)
+            check_output(output, overwrite=self.overwrite)  # another run may have got there first
         self._rows += len(table)
-        self.say(f"{path.name}: {_describe(table, len(job.frames))} -> {output}")
+        self.say(f"{path.name}: {_describe(table, len(stream.frames))} -> {output}")
         return True
+
+    def _check_finished(self, recording: Recording, output: Path) -> None:
+        """A movie that has outgrown the table is refused at once, and not when it has ended."""
+        shape = read_attrs(output).get("movie_shape")
+        movie = recording.wait_for(shape[0] + 1 if isinstance(shape, list) and shape else 1)
+        check_finished(output, self.settings, fingerprint(movie, self.settings))
 
     def _headline(self) -> str:
         seconds = time.monotonic() - self._start

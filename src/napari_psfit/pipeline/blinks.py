@@ -23,7 +23,7 @@ def as_blinks(rows: pd.DataFrame) -> pd.DataFrame:
     is_new = (np.diff(blink, prepend=-1) != 0) | (np.diff(frame, prepend=0) != 1)
     firsts = np.empty_like(order)
     firsts[order] = order[is_new][np.cumsum(is_new) - 1]
-    return _joined(rows.drop(columns="blink"), firsts)
+    return joined(rows.drop(columns="blink"), firsts)
 
 
 def stitched(blinks: pd.DataFrame, cuts: list[int], step: int) -> pd.DataFrame:
@@ -31,6 +31,11 @@ def stitched(blinks: pd.DataFrame, cuts: list[int], step: int) -> pd.DataFrame:
 
     A blink's frames lie a `step` apart.
     """
+    return joined(blinks, firsts_across(blinks, cuts, step))
+
+
+def firsts_across(blinks: pd.DataFrame, cuts: list[int], step: int) -> np.ndarray:
+    """For each of them, the first one that it goes on from."""
     first, cuts = blinks["frame"].to_numpy() // step, [cut // step for cut in cuts]
     last = first + blinks["n_frames"].to_numpy() - 1
     rows = np.flatnonzero(np.isin(first, cuts) | np.isin(last + 1, cuts))
@@ -43,9 +48,9 @@ def stitched(blinks: pd.DataFrame, cuts: list[int], step: int) -> pd.DataFrame:
     chains = chain_sightings(first[rows], last[rows], means, means, errors**-2, gate_for(len(axes)))
     firsts = np.arange(len(blinks))
     firsts[rows] = rows[chains]
-    return _joined(blinks, firsts)
+    return firsts
 
 
-def _joined(rows: pd.DataFrame, firsts: np.ndarray) -> pd.DataFrame:
+def joined(rows: pd.DataFrame, firsts: np.ndarray) -> pd.DataFrame:
     """`firsts` has, for each row, the first one that it is to be joined with."""
     return joined_rows(rows, np.arange(len(rows)), np.unique(firsts, return_inverse=True)[1])

@@ -1,17 +1,23 @@
-"""`localize`: a movie goes in, a table comes out."""
+"""`localize` and `localize_iter`: a movie goes in, and a table comes out, whole or in parts."""
 
 from __future__ import annotations
 
+import copy
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import pandas as pd
 
-from napari_psfit.base.errors import warn
+from napari_psfit.base.errors import PsfitError, warn, worded
+from napari_psfit.base.memory import ALWAYS_FREE, free_bytes
 from napari_psfit.camera import Camera
 from napari_psfit.io.movies import as_movie
-from napari_psfit.pipeline.job import Job, doubts_of_table
+from napari_psfit.io.movies.growing import DEFAULT_WAIT_S, Arriving, recording_of
+from napari_psfit.pipeline.job import Chunk, Job, doubts_of_table
+from napari_psfit.pipeline.sinks import block_tables
+from napari_psfit.pipeline.stream import Stream
 from napari_psfit.pipeline.survey import Survey
 from napari_psfit.progress import tracked
 from napari_psfit.settings import DEFAULT_EMITTERS, Classic, Settings
@@ -111,14 +117,103 @@ def localize(
     return run_job(Job(as_movie(movie, index), settings), client)
 
 
+def localize_iter(
+    movie: Any,
+    *,
+    wait_s: float = DEFAULT_WAIT_S,
+    camera: Camera | None = None,
+    box: int | None = None,
+    psf_sigma: float | None = None,
+    threshold: float | None = None,
+    background: str = "auto",
+    frames: Any = None,
+    region: Any = None,
+    index: Mapping[str, int] | None = None,
+    model: str = "elliptical",
+    method: str = "hybrid",
+    classic: Classic | None = None,
+    max_emitters: int = DEFAULT_EMITTERS,
+    link_frames: bool = False,
+    z_calibration: Any = None,
+    seed: int = 0,
+    device: str | Sequence[str] = "auto",
+    threads: int | None = None,
+    client: Any = None,
+) -> Iterator[pd.DataFrame]:
+    """Localize a movie a block of 256 frames at a time, also while it is being recorded.
+
+    The other keywords are those of `localize`. With the camera's values, `box`, `psf_sigma` and
+    `threshold` given, the rows are exactly those of the finished movie. Otherwise the estimates
+    come from the first frames that show molecules.
+
+    Parameters
+    ----------
+    movie
+        Whatever `localize` takes. A file, a folder or a layer may still be growing. Or any
+        iterable of frames, such as a generator that takes them from a camera.
+    wait_s
+        A file or a layer has ended once it has had no new frame for this many seconds. With 0 it
+        is taken as it is.
+    client
+        As for `localize`. Its workers begin only when the movie has ended.
+
+    Yields
+    ------
+    pandas.DataFrame
+        The rows of a block. The index counts on from table to table, and the ``attrs`` describe
+        the run so far. With `link_frames`, a blink comes with the block in which it has ended.
+
+    Examples
+    --------
+    >>> write_localizations(localize_iter("run_MMStack.ome.tif"), "run.parquet")
+    >>> for part in localize_iter(camera_frames()):
+    ...     print(len(part), "more")
+    """
+    settings = Settings.among(locals())
+    recording = recording_of(movie, index, wait_s)
+    if client is not None and isinstance(recording, Arriving):
+        raise PsfitError(worded("A {client} cannot share an iterable: save its frames to a file."))
+    return _with_doubts(block_tables(Stream(recording, settings, tell_of_survey), client))
+
+
+def _with_doubts(parts: Generator[pd.DataFrame, None, None]) -> Iterator[pd.DataFrame]:
+    rows, attrs = 0, {}
+    with closing(parts):
+        for part in parts:
+            rows, attrs = rows + len(part), copy.deepcopy(part.attrs)
+            yield part
+    whole = pd.DataFrame(index=range(rows))
+    whole.attrs = attrs
+    for doubt in doubts_of_table(whole):
+        warn(doubt)
+
+
 def run_job(job: Job, client: Any = None) -> pd.DataFrame:
     """Its table, with progress, and with warnings for the caller of the public function."""
-    tell_of_survey(job.survey)
-    chunks = tracked(job.chunks(client), len(job.frames), "frames", lambda c: len(c.frames))
-    locs = job.table(chunks)
+    chunks = Stream.of(job, tell_of_survey).chunks(client)
+    chunks = tracked(chunks, len(job.frames), "frames", lambda chunk: len(chunk.frames))
+    locs = job.table(_minding_memory(chunks, len(job.frames)))
     for doubt in doubts_of_table(locs):
         warn(doubt)
     return locs
+
+
+def _minding_memory(chunks: Generator[Chunk, None, None], frames: int) -> Iterator[Chunk]:
+    """Warn early if the rows will not fit, as chunks and again as a table of twice their size."""
+    size, done, is_told = 0, 0, False
+    with closing(chunks):
+        for chunk in chunks:
+            size += sum(values.nbytes for values in chunk.columns.values())
+            done += len(chunk.frames)
+            needed = 3 * size * frames / done
+            if not is_told and needed > ALWAYS_FREE and needed - size > (free := free_bytes()):
+                is_told = True
+                warn(
+                    f"At this rate the rows need about {needed / 1e9:,.1f} GB of memory, and "
+                    f"{free / 1e9:,.1f} GB are free: write them to a file as they come, with "
+                    "write_localizations(localize_iter(movie), path) or `psfit localize`."
+                )
+            yield chunk
 
 
 def tell_of_survey(survey: Survey) -> None:

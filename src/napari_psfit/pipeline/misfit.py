@@ -16,6 +16,8 @@ from napari_psfit.camera.estimate import CameraEstimate
 from napari_psfit.pipeline.lone import FAINT, View, cut_molecules, lone_rows, side_for
 
 _LOOKED_AT, _SHARE = (500, 3000), 0.02  # rows, and their share of the run between those
+FEWEST_ROWS = _LOOKED_AT[0]
+MIDDLE_ROWS = round(_LOOKED_AT[1] / _SHARE)  # of a longer run, which give the same answer as all
 _FEWEST, _ROWS_A_MOLECULE = 40, 6
 _HARMLESS = 0.04  # a misfit at which z's scale is off by about 5%
 _CLEAR = 4.0  # standard errors

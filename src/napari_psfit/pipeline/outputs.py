@@ -30,8 +30,13 @@ def plan_outputs(
     if names_a_file(out):
         check_one_file(len(movies), "movies", out, extension)
         return [check_output(out)]
+    return in_folder(movies, out, [table_ending(extension, index)] * len(movies))
+
+
+def table_ending(extension: str | None, index: dict[str, int] | None) -> str:
+    """What follows a movie's name in that of its table."""
     picked = "".join(f"_{axis}{place}" for axis, place in sorted((index or {}).items()))
-    return in_folder(movies, out, [f"{picked}_locs.{extension or 'csv'}"] * len(movies))
+    return f"{picked}_locs.{extension or 'csv'}"
 
 
 def check_one_file(count: int, inputs: str, out: str, extension: str | None) -> None:

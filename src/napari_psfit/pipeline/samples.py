@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,9 +23,10 @@ from napari_psfit.settings import Settings
 
 if TYPE_CHECKING:
     from napari_psfit.pipeline.job import Chunk, Job
+    from napari_psfit.pipeline.stream import Stream
 
 Files = tuple[Path, ...]
-Chunks = Callable[["Job", str], Iterable["Chunk"]]
+Chunks = Callable[["Stream", str], Generator["Chunk", None, None]]
 
 
 def samples_of(inputs: Any, channels: Sequence[str]) -> list[Files]:
@@ -104,16 +105,17 @@ class Sample:
             return psfit.read_localizations(kept)
         except PsfitError:  # there is none, or it is of other settings
             from napari_psfit.pipeline.job import Job, doubts_of_table
+            from napari_psfit.pipeline.sinks import written_run
+            from napari_psfit.pipeline.stream import Stream
 
         with taking_notes() as notes:
             movies = self._movies
             job = joint_job(movies, self._recipe) if calibration else Job(movies[number], settings)
-            table = job.table(chunks(job, self.files[number % len(self.files)].name))
-        doubts = [*job.survey.doubts, *notes, *doubts_of_table(table)]
-        table.attrs |= {"fingerprint": digests, "doubts": list(map(str, doubts))}
-        with taking_notes():  # which would come again with the finished table
-            psfit.write_localizations(table, kept)
-        return table
+            stream, name = Stream.of(job), self.files[number % len(self.files)].name
+            with written_run(stream, kept, chunks(stream, name), lambda _: None, digests) as table:
+                doubts = [*job.survey.doubts, *notes, *doubts_of_table(table)]
+                table.attrs |= {"fingerprint": digests, "doubts": list(map(str, doubts))}
+        return psfit.read_localizations(kept)
 
 
 def joint_job(movies: Sequence[Movie], recipe: Recipe) -> Job:

@@ -211,6 +211,10 @@ def _resolved(
         if option.takes_table is not None and (kind := refers_to(value)):
             if kind == "channel":
                 other = tables[value[kind]]
+            elif declared.in_parts:
+                from napari_psfit.io.tables import open_table
+
+                other = open_table(value[kind], **reading)
             else:
                 other = psfit.read_localizations(value[kind], **reading)
             resolved[option.fills] = option.takes_table(other)

@@ -15,6 +15,7 @@ from napari_psfit.analysis.picture import Picture, read_picture_attrs
 from napari_psfit.analysis.plots import check_suffix, save_result
 from napari_psfit.base.errors import MissingFileError
 from napari_psfit.io.atomic import as_path, atomic_path, check_writable
+from napari_psfit.io.long_table import LongTable
 from napari_psfit.io.tables import EXTENSIONS, check_output, open_table, read_attrs, write_table
 from napari_psfit.pipeline.outputs import in_the_way
 from napari_psfit.pipeline.steps import Step, apply, news, refers_to
@@ -70,7 +71,7 @@ class TableTask:
         names = stems if len(set(stems)) == len(stems) else list(map(str, tables))
         in_parts = all(step.operation.in_parts for step in self.steps)
         opener: Any = open_table if in_parts else psfit.read_localizations
-        read = [opener(as_path(table), **self.reading) for table in tables]
+        read = [opener(table, **self.reading) for table in tables]
         made, sample, words = read[0], dict(zip(names, read, strict=True)), []
         for step in self.steps:
             calls = apply(step, sample, **self.reading)
@@ -79,6 +80,8 @@ class TableTask:
         if output is not None:
             self._check(output, overwrite)  # another run may have got there first
             self._write(made, output, stamp)
+            if isinstance(made, LongTable) and any(map(output.samefile, tables)):
+                made = open_table(output)  # as the rows that it was made from are gone
         return made, " ".join(words) or f"{len(made):,} localization{'s' * (len(made) != 1)}."
 
     def _write(self, made: Any, output: Path, stamp: Mapping[str, Any] | None) -> None:

@@ -23,6 +23,7 @@ __all__ = [
     "as_stack",
     "axes_to_pick",
     "first_file",
+    "is_layer",
     "is_movie",
     "open_movie",
     "open_stack",
@@ -62,7 +63,7 @@ def open_movie(path: str | os.PathLike[str], *, index: Mapping[str, int] | None 
 
 def as_movie(source: Any, index: Mapping[str, int] | None = None) -> Movie:
     """A `Movie` from a movie, a path, an array (2D is one frame) or a napari Image layer."""
-    movie = source.data if _is_layer(source) else source
+    movie = source.data if is_layer(source) else source
     if isinstance(movie, Movie) and (not index or index == movie.index):
         return movie
     return Movie(as_stack(source), index)
@@ -74,7 +75,7 @@ def as_stack(source: Any) -> Stack:
         return source
     if isinstance(source, str | os.PathLike):
         return open_stack(source)
-    if _is_layer(source):
+    if is_layer(source):
         return layer_stack(source)
     if all(hasattr(source, name) for name in ("shape", "dtype", "__getitem__")):
         stack = array_stack(source, getattr(source, "dims", ()))
@@ -85,5 +86,6 @@ def as_stack(source: Any) -> Stack:
     )
 
 
-def _is_layer(source: Any) -> bool:
+def is_layer(source: Any) -> bool:
+    """Whether it is a napari Image layer."""
     return all(hasattr(source, name) for name in ("rgb", "multiscale", "data"))

@@ -12,6 +12,8 @@ from napari_psfit.io.headers import read_header
 from napari_psfit.io.movies.sidecar import bare_stack, find_header, header_error, tidy
 from napari_psfit.io.movies.stack import Stack
 
+HEADER_MAY_LAG = True
+
 # The lines that we need: what their values look like, and an example.
 _LINES = {
     "number of frames": (r"(\d{1,12})(?:\.0*)?", "1000"),
@@ -25,7 +27,7 @@ def recognises(path: Path) -> bool:
     return True
 
 
-def open_format(path: Path) -> Stack:
+def open_format(path: Path, is_growing: bool = False) -> Stack:
     """The frames of a .dax file."""
     header = find_header(path, ".inf")
     lines = [line.partition("=") for line in read_header(header).splitlines()]
@@ -41,4 +43,4 @@ def open_format(path: Path) -> Stack:
         found += match.groups()
     frames, width, height, order = found
     dtype = np.dtype(">u2" if order == "big" else "<u2")
-    return bare_stack(path, header, (int(frames), int(height), int(width)), dtype)
+    return bare_stack(path, header, (int(frames), int(height), int(width)), dtype, is_growing)

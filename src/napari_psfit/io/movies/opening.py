@@ -19,9 +19,12 @@ from napari_psfit.io.movies.stack import Stack, explained
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def open_stack(path: str | os.PathLike[str]) -> Stack:
-    """Open a file or folder whole: a lazy array with its `axes`, `camera` and `path`."""
-    stack = _open(as_path(path).absolute())
+def open_stack(path: str | os.PathLike[str], *, is_growing: bool = False) -> Stack:
+    """Open a file or folder whole: a lazy array with its `axes`, `camera` and `path`.
+
+    If it `is_growing`, a header beside it may lag behind its frames.
+    """
+    stack = _open(as_path(path).absolute(), is_growing)
     for note in stack.notes:
         warn(note)
     return stack
@@ -63,9 +66,11 @@ def first_file(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _open(path: Path) -> Stack:
+def _open(path: Path, is_growing: bool = False) -> Stack:
     with explained(path):
-        stack: Stack = _format(path).load().open_format(path)
+        reader = _format(path).load()
+        lags = is_growing and getattr(reader, "HEADER_MAY_LAG", False)
+        stack: Stack = reader.open_format(path, lags) if lags else reader.open_format(path)
     if "channel" in axes_to_pick(stack):  # each may have camera settings of its own
         stack = replace(stack, camera=Camera(pixel_size_nm=stack.camera.pixel_size_nm))
     return replace(stack, reopen=reopen_stack)

@@ -14,18 +14,20 @@ from napari_psfit.io.movies.metadata import number, scale_camera
 from napari_psfit.io.movies.sidecar import bare_stack, find_header, header_error, tidy
 from napari_psfit.io.movies.stack import Stack
 
+HEADER_MAY_LAG = True
+
 
 def recognises(path: Path) -> bool:
     """Many programs write .raw files, and only Picasso's have this header."""
     return "datatype" in _values(find_header(path, ".yaml"))
 
 
-def open_format(path: Path) -> Stack:
+def open_format(path: Path, is_growing: bool = False) -> Stack:
     """The frames of a .raw file."""
     header = find_header(path, ".yaml")
     values = _values(header)
     shape = tuple(_count(header, values, key) for key in ("Frames", "Height", "Width"))
-    stack = bare_stack(path, header, shape, _dtype(header, values))
+    stack = bare_stack(path, header, shape, _dtype(header, values), is_growing)
     size = values.get("pixelsize", values.get("camera.pixelsize"))
     return replace(stack, camera=scale_camera(size, size, "nm"))
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from napari_psfit.base.errors import MissingFileError, PsfitError
 from napari_psfit.io.movies.raw import raw_stack
-from napari_psfit.io.movies.stack import Stack
+from napari_psfit.io.movies.stack import Stack, noted
+
+_AXES = ("time", "y", "x")
 
 
 def find_header(path: Path, suffix: str) -> Path:
@@ -36,13 +38,25 @@ def header_error(header: Path, key: str, found: object, example: str) -> PsfitEr
     return PsfitError(f"{str(header)!r} {problem}: write one such as {example!r}.")
 
 
-def bare_stack(path: Path, header: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Stack:
+def bare_stack(
+    path: Path, header: Path, shape: tuple[int, ...], dtype: np.dtype[Any], is_growing: bool
+) -> Stack:
     """The frames of a file that holds nothing else."""
     size, declared = path.stat().st_size, math.prod(shape) * dtype.itemsize
+    if (
+        size > declared
+        and is_growing
+        and (count := size // (math.prod(shape[1:]) * dtype.itemsize))
+    ):
+        return noted(
+            replace(raw_stack(path, (count, *shape[1:]), dtype, _AXES), files=(path, header)),
+            f"{path.name!r} holds {count:,} frames of {shape[1]} × {shape[2]}, which are all used, "
+            f"but {str(header)!r} declares {shape[0]:,}: check that size, and correct the count.",
+        )
     if size > declared:
         raise PsfitError(
             f"The header {str(header)!r} disagrees with the size of {path.name!r}: "
             f"{shape[0]:,} frames of {shape[1]} × {shape[2]} {dtype.name} make {declared:,} bytes, "
             f"but there are {size:,}. Correct the header."
         )
-    return replace(raw_stack(path, shape, dtype, ("time", "y", "x")), files=(path, header))
+    return replace(raw_stack(path, shape, dtype, _AXES), files=(path, header))

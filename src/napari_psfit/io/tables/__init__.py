@@ -81,10 +81,10 @@ def read_localizations(
 
 
 def open_table(
-    path: Path, *, pixel_size_nm: float | None = None, unit: str | None = None
+    path: str | os.PathLike[str], *, pixel_size_nm: float | None = None, unit: str | None = None
 ) -> pd.DataFrame | LongTable:
     """As `read_localizations`, but a file that is as we wrote it is left to be read in parts."""
-    table = None
+    path, table = as_path(path), None
     if path.is_file() and unit in (None, *UNITS):
         if pixel_size_nm is not None:
             pixel_size_nm = check_number("pixel_size_nm", pixel_size_nm, 0, above=True)
@@ -180,7 +180,7 @@ def write_table(locs: pd.DataFrame | LongTable, path: Path) -> None:
     _writer(path).load().write(table if table is not locs else replace(table, read=checked), path)
 
 
-def finish(kept: Journal, table: LongTable, path: Path) -> None:
+def finish(kept: Journal, table: pd.DataFrame | LongTable, path: Path) -> None:
     """Write the `table` that is made of the rows that were `kept`, and leave nothing else."""
     for file in (path, thunderstorm.side_path(path), path.with_suffix(".yaml")):
         remove_drafts(file)

@@ -63,8 +63,9 @@ class Journal:
     def append(self, part: pd.DataFrame, note: Any = None) -> None:
         """Put `part` on the disk, with a `note` of plain values."""
         assert self._file is not None
-        self._check(part)
-        entries, columns = zip(*(stored.encode(name, part[name]) for name in part), strict=True)
+        stored.check_table(bare := _bare(part))
+        self._check_alike(part)
+        entries, columns = zip(*(stored.encode(name, bare[name]) for name in bare), strict=True)
         numbers = [np.ascontiguousarray(stored.narrowed(values)) for values in columns]
         details = {"rows": len(part), "numbers": [one.dtype.str for one in numbers], "note": note}
         text = stored.describe(part, list(entries), **details).encode()
@@ -84,11 +85,12 @@ class Journal:
         self.records = []
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """Each as it was appended."""
+        """Each as it was appended, but without ``attrs``."""
         with self.path.open("rb") as reader:
             for record in self.records[:]:
                 if (found := self._read(reader, record.start)) is None:
                     raise PsfitError(f"{str(self.path)!r} was changed while in use: run again.")
+                found[0].attrs = {}
                 yield found[0]
 
     def table(self) -> LongTable:
@@ -98,7 +100,6 @@ class Journal:
         def read(_: list[Any]) -> Iterator[pd.DataFrame]:
             waiting, rows = [], 0
             for part in filter(len, self.parts()):
-                part.attrs = {}
                 waiting.append(part.astype(head.dtypes[head.dtypes != part.dtypes].to_dict()))
                 if (rows := rows + len(part)) >= PART_ROWS:
                     yield pd.concat(waiting)
@@ -107,8 +108,7 @@ class Journal:
 
         return LongTable(head, sum(record.rows for record in self.records), read)
 
-    def _check(self, part: pd.DataFrame) -> None:
-        stored.check_table(part)
+    def _check_alike(self, part: pd.DataFrame) -> None:
         if not self.records:
             return
         which = f"Table {len(self.records) + 1:,} differs from the first in"
@@ -145,6 +145,15 @@ class Journal:
             columns.append(np.frombuffer(data, dtype, document["rows"], at))
             at += columns[-1].nbytes
         return stored.restore(document, columns, None), document["note"]
+
+
+def _bare(part: Any) -> Any:
+    """Without the ``attrs``, which pandas copies for every column that is taken."""
+    if isinstance(part, pd.DataFrame):
+        pixel_size_of(part)
+        part = part.copy(deep=False)
+        part.attrs = {}
+    return part
 
 
 def journal_path(output: Path) -> Path:

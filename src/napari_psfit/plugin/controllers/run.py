@@ -11,6 +11,7 @@ from qtpy.QtCore import QTimer
 
 from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.background import Latest
+from napari_psfit.plugin.controllers.live import LiveView
 from napari_psfit.plugin.controllers.preview import PREPARING, PreviewController
 from napari_psfit.plugin.controllers.session import RUN_CAP, Session, explain
 from napari_psfit.plugin.layers.follow import is_open
@@ -18,6 +19,7 @@ from napari_psfit.plugin.layers.picture import PictureLayer
 from napari_psfit.plugin.layers.placement import placement_of, visible_region
 from napari_psfit.plugin.layers.scale import calibrate
 from napari_psfit.plugin.layers.scatter import Scatter
+from napari_psfit.plugin.layers.source import take_new_frames
 from napari_psfit.plugin.models import memory
 from napari_psfit.plugin.models.markers import Drawn, choose
 from napari_psfit.plugin.models.result import Result
@@ -39,6 +41,7 @@ class RunController:
         self._family: list[Scatter] = []  # and the tables of those before it
         self._report: list[tuple[str, bool]] = []  # on each, and whether it is a warning
         self._picture: PictureLayer | None = None
+        self.live: LiveView | None = None
         self._next_picture_at = 0.0
         self._movie: Any | None = None  # the chosen one when the status line was written
         self._worker = Latest()
@@ -60,7 +63,9 @@ class RunController:
             raise PsfitError("A run is under way: wait for it, or cancel it on the Localize tab.")
         self._family, self._report = [], []
         try:
-            self._waiting = plan() if plan else [Run(session.source(), session.draft.settings())]
+            for layer in session.viewer.layers if plan else [session.movie]:
+                take_new_frames(layer)
+            self._waiting = plan() if plan else [self._run_of_movie()]
         except PsfitError as error:
             self._finish(explain(error), is_error=True)
             return
@@ -69,11 +74,17 @@ class RunController:
         session.say("")
         self._start_next()
 
+    def _run_of_movie(self) -> Run:
+        page = self._page
+        wait_s = page.waiting["wait_s"] if page is not None and page.follow.isChecked() else 0
+        return Run(self._session.source(), self._session.draft.settings(), wait_s)
+
     def _start_next(self) -> None:
         run = self._run = self._waiting.pop(0)
         self._worker = Latest(self._end)  # a new one, for a cancelled run may still be winding down
         self._worker.submit(lambda: run.work(self._session.surveys), self._end)
         if self._page is not None:
+            self.live = LiveView(self._session, run, self._page) if run.wait_s else None
             self._preview.give_way()
             self._page.show_progress(_titled(run, "Starting…"), 0, 0)
             self._timer.start(_TICK_MS)
@@ -105,8 +116,15 @@ class RunController:
             self.cancel()
         elif not run.chunks:
             words = PREPARING if run.job is None else "Fitting the first frames…"
+            if run.wait_s and run.stream is not None:
+                words = f"Waiting for enough frames: {len(run.stream.recording):,} so far…"
             words = compiling.status() or words
             page.show_progress(_titled(run, words if run.seconds > 0.3 else "Starting…"), 0, 0)
+        elif self.live is not None:
+            self.live.update()
+            words = ", ".join([f"{run.rows:,} localizations", *run.stream.pace, *self.live.words])
+            page.show_progress(words, run.frames_done, len(run.stream.frames))
+            self._grow_picture(run)
         else:
             done, total, rate = run.frames_done, len(run.job.frames), run.frames_a_second()
             left = timedelta(seconds=round((total - done) / rate))
@@ -142,7 +160,11 @@ class RunController:
         run = self._run
         if run is None:
             return
-        run.is_cancelled, chunks = True, run.chunks[:]
+        run.progress.is_stopped, chunks = True, run.chunks[:]
+        if self.live is not None:
+            self.live.close()
+            self.live = None
+            take_new_frames(run.source.layer)
         self._worker.cancel()
         if self._page is not None:
             self._timer.stop()

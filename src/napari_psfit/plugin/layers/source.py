@@ -5,9 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from napari_psfit.base.errors import PsfitError
-from napari_psfit.io.movies import as_stack, axes_to_pick
+from napari_psfit.io.movies import Stack, as_stack, axes_to_pick
+from napari_psfit.io.movies.growing import grown
 from napari_psfit.plugin.layers.placement import to_data
 from napari_psfit.plugin.models.run import Source
+
+
+def take_new_frames(layer: Any | None) -> None:
+    """Those that the layer's file has got since it was opened."""
+    if (
+        isinstance(stack := getattr(layer, "data", None), Stack)
+        and (now := grown(stack)) is not stack
+    ):
+        layer.data = now  # type: ignore[union-attr]
 
 
 def source_of(viewer: Any, layer: Any | None) -> Source:

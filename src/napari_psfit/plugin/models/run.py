@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from napari_psfit.io.movies import Movie, Stack
+from napari_psfit.io.movies.growing import recording_of
 from napari_psfit.pipeline.recipe import Recipe
 from napari_psfit.plugin.models import script
 from napari_psfit.plugin.models.draft import changed_keywords
 from napari_psfit.plugin.models.result import DRAWN_COLUMNS, Version
+from napari_psfit.progress import Progress, checkpoint, watching
 from napari_psfit.settings import Settings
 
 
@@ -97,27 +99,39 @@ class Run:
     remark = ""  # for the end of the sentence on how it went
     news = ""  # for the footer, once its table is there
 
-    def __init__(self, source: Source, settings: Settings) -> None:
-        self.source, self.settings = source, settings
+    def __init__(self, source: Source, settings: Settings, wait_s: float = 0) -> None:
+        """With `wait_s` it follows the movie, until that has been still for so long."""
+        self.source, self.settings, self.wait_s = source, settings, wait_s
+        self.stream: Any = None
         self.job: Any = None  # until the movie is surveyed
         self.chunks: list[Any] = []
         self.rows = 0
-        self.is_cancelled = False
+        self.progress = Progress()
         self._started = self._first_chunk_at = time.monotonic()
 
     @property
     def origin(self) -> Origin:
         return Origin(self.source.layer, tuple(self.source.index.items()), self.settings.region)
 
+    @property
+    def is_cancelled(self) -> bool:
+        return self.progress.is_stopped
+
     def work(self, surveys: Surveys) -> None:
+        from napari_psfit.pipeline.stream import Stream
+
         self._started = time.monotonic()
-        self.job = self._first_job(surveys)
-        if self.is_cancelled:
-            return
-        with closing(self.job.chunks()) as chunks:
+        if self.wait_s:
+            recording = recording_of(self.source.layer, self.source.index, self.wait_s)
+            self.stream = Stream(recording, self.settings)
+        else:
+            self.job = self._first_job(surveys)
+            self.stream = Stream.of(self.job)
+        with watching(self.progress), closing(self.stream.chunks()) as chunks:
+            checkpoint()
             for chunk in chunks:
-                if self.is_cancelled:
-                    return
+                checkpoint()
+                self.job = self.stream.job
                 if not self.chunks:
                     self._first_chunk_at = time.monotonic()
                 self.chunks.append(chunk)
@@ -149,6 +163,12 @@ class Run:
         columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
         return pd.DataFrame(columns, copy=False)
 
+    def so_far(self, chunks: list[Any]) -> pd.DataFrame:
+        """Their rows as they came, which is enough for a look."""
+        from napari_psfit.pipeline.sinks import rows_so_far
+
+        return rows_so_far(self.job, chunks)
+
     def version(self, chunks: list[Any]) -> Version:
         """The table of `chunks`, the same as from a run that was told to stop where they do."""
         job = self.job
@@ -176,4 +196,6 @@ class Run:
         source = self.source
         keywords = {"index": source.index or None, **changed_keywords(settings)}
         code = script.call("localize", [repr(source.path) if source.path else "movie"], keywords)
+        if self.stream.window is not None:
+            code += "  # the survey was of the first frames, so rows may differ a little"
         return code, () if source.path else (source.layer,)

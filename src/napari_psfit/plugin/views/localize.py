@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QProgressBar
 
+from napari_psfit.io.movies.growing import DEFAULT_WAIT_S
 from napari_psfit.plugin.views.channels import RunChannelsPanel
 from napari_psfit.plugin.views.form import (
     Fold,
@@ -73,6 +74,12 @@ class LocalizePage(Page):
 
         self.preview = QCheckBox("Preview")
         self.preview.setToolTip("Mark this frame's detections (boxes) and fits (crosses).")
+        self.follow = QCheckBox("Follow")
+        self.follow.setToolTip("Go on with each new frame, while the movie is being recorded.")
+        words = "The run ends when the movie has had no new frame for this long."
+        self.waiting = Form(number("wait_s", "Wait (s)", words, DEFAULT_WAIT_S, min=0.1, max=1e6))
+        self.waiting.hide()
+        self.follow.toggled.connect(self.waiting.setVisible)
         self.preview_note, self.scope, self.status = Note(), Note(), Note()
         self.run = button("Run", "Localize the movie in the background. Cancel keeps what is done.")
         self.run.setStyleSheet("font-weight: bold; padding: 7px")
@@ -106,7 +113,8 @@ class LocalizePage(Page):
             [
                 row(self.preview, self.preview_note, stretch=1),
                 self.scope,
-                row(self.run, self.channels.run),
+                self.waiting,
+                row(self.run, self.channels.run, self.follow, stretch=0),
                 self.progress,
                 self.status,
             ],
@@ -115,6 +123,7 @@ class LocalizePage(Page):
     def show_progress(self, words: str, done: int, total: int) -> None:
         self.run.setText("Cancel")
         self.preview.setEnabled(False)
+        self.follow.setEnabled(False)
         self.channels.run.setEnabled(False)
         self.progress.setRange(0, total)
         self.progress.setValue(done)
@@ -124,6 +133,7 @@ class LocalizePage(Page):
     def show_idle(self, words: str, is_error: bool) -> None:
         self.run.setText("Run")
         self.preview.setEnabled(True)
+        self.follow.setEnabled(True)
         self.channels.run.setEnabled(True)
         self.progress.hide()
         self.status.say(words, is_error)

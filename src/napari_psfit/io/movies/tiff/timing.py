@@ -6,10 +6,13 @@ import html
 import re
 from pathlib import Path
 
-from tifffile import TiffFile, TiffFileError
+from tifffile import TiffFile
 
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.io.movies.metadata import number
+from napari_psfit.io.movies.stack import explained
 from napari_psfit.io.movies.tiff.camera import recorded_properties
+from napari_psfit.io.movies.tiff.file import open_tiff
 
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "us": 1e-6, "min": 60.0}
 
@@ -17,9 +20,9 @@ _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "us": 1
 def tiff_frame_time(path: Path) -> float | None:
     """In seconds. The exposure is not taken for it, as that leaves out the readout."""
     try:
-        with TiffFile(path) as tif:
+        with explained(path), open_tiff(path) as tif:
             found = [_stamped(tif), _ome(tif), _imagej(tif)]
-    except (OSError, TiffFileError, IndexError):
+    except PsfitError:  # as in a file that is being written
         return None
     # Writers that do not know the time put 0 or 1.
     return next((float(f"{one:.6g}") for one in found if one > 0 and one != 1), None)
