@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_psfit.base.errors import Keyword, worded, PsfitError
+from napari_psfit.base.errors import Keyword, PsfitError, worded
 from napari_psfit.calibration.astigmatism import AstigmaticCalibration
 from napari_psfit.calibration.channel_calibration import Channel, ChannelCalibration
 from napari_psfit.calibration.channel_psf import ChannelPsfCalibration
@@ -68,7 +68,7 @@ def _checked_widths(settings: Settings, *, is_measured: bool) -> AstigmaticCalib
     """The astigmatism that the settings name, if they suit several cameras."""
     if settings.method == "classic":
         words = "The classic method fits one camera alone: use {}."
-            raise PsfitError(worded(words, Keyword("method", "hybrid")))
+        raise PsfitError(worded(words, Keyword("method", "hybrid")))
     if is_measured:
         check_measured(settings)
         if settings.z_calibration is not None:
