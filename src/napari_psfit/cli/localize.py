@@ -88,6 +88,8 @@ def command(
             chunks=partial(running.with_bar, client=client, quiet=quiet),
         )
         wait_s = wait_s or DEFAULT_WAIT_S
+        if follow and not quiet:
+            tell(f"Following {str(paths[0])!r}, until it has been still for {wait_s:g} s.")
         if follow and paths[0].is_dir() and not names_a_file(output):
             with summarized(batch):
                 follow_folder(batch, paths[0], output, extension, wait_s)

@@ -95,4 +95,6 @@ def with_bar(
             found, bar.total = found + len(chunk.columns["x"]), len(stream.frames)
             bar.set_postfix_str(", ".join([f"{found:,} found", *stream.pace]), refresh=False)
             bar.update(len(chunk.frames))
+            if stream.pace and stream.ends_block(chunk):  # as a long wait may follow
+                bar.refresh()
             yield chunk
