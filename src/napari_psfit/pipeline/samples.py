@@ -114,7 +114,7 @@ class Sample:
             stream, name = Stream.of(job), self.files[number % len(self.files)].name
             with written_run(stream, kept, chunks(stream, name), lambda _: None, digests) as table:
                 doubts = [*job.survey.doubts, *notes, *doubts_of_table(table)]
-                table.attrs |= {"fingerprint": digests, "doubts": list(map(str, doubts))}
+                table.attrs.update(fingerprint=digests, doubts=list(map(str, doubts)))
         return psfit.read_localizations(kept)
 
 
