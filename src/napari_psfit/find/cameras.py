@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,9 +72,13 @@ def sights_of(psf: Psf | None) -> tuple[Sight, ...]:
     return psf.sights if isinstance(psf, Cameras) else ()
 
 
+def detector_for(psf: Psf) -> Detector:
+    """Making one takes a while, so the last few are kept."""
+    return _detector_for(cast(Hashable, psf))
+
+
 @lru_cache(4)
-def detector_for(psf: Any) -> Detector:
-    """Of any `Psf`. Making one takes a while, so the last few are kept."""
+def _detector_for(psf: Any) -> Detector:
     return CamerasDetector(psf) if isinstance(psf, Cameras) else Detector(psf)
 
 

@@ -47,7 +47,7 @@ SAME_SPOT = 2.0  # a row within it of a peak accounts for that peak
 CLEAR = 2.0  # times the threshold: a peak that is surely something
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
 POOR_FIT = 3.0  # standard deviations of chi-square
-ODD_WIDTH = 2.5  # standard deviations of a width
+ODD_WIDTH = 2.0  # standard deviations of a width
 
 
 @dataclass(frozen=True)

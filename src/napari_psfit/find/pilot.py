@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_psfit.find import widths
-from napari_psfit.find.cameras import CameraFrames, sights_of, under_emitters
+from napari_psfit.find.cameras import CameraFrames, sights_of
+from napari_psfit.find.crowd import first_emitters
 from napari_psfit.find.finder import Finder
 from napari_psfit.find.frames import Frames
 from napari_psfit.find.scene import Scene
@@ -24,7 +25,7 @@ from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.models.cameras import Cameras, Sight
 from napari_psfit.settings import DEFAULT_THRESHOLD, Settings
 
-_HAZE_FRAMES = 8
+_PATCH = 96  # pixels on either axis, in which haze is looked for
 
 Sample: TypeAlias = Callable[[], Iterable[tuple[NDArray[np.intp], Sequence[Frames]]]]
 """Gives a few frames at a time, for as long as they are asked for: their numbers, and each
@@ -127,19 +128,21 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
     psf = optics.measured or _gaussians(traits, own, optics, density.alone)
     if not spots or not len(emitters):
         return Pilot(Scene(psf, traits), None, tuple(own))
-    (haze, strength), is_still = (
-        _haze(spots, psf, emitters, traits.sigma),
-        _never_go_out(emitters, traits),
-    )
-    scene = Scene(psf, traits, density, haze * (strength > HAZY), is_still and traits.stretch > 0)
+    scene, is_still = Scene(psf, traits, density), _never_go_out(emitters, traits)
+    haze, strength = _haze(spots, scene)
+    scene = replace(scene, haze=haze * (strength > HAZY), is_still=is_still and traits.stretch > 0)
     return Pilot(scene, spots, tuple(own), has_blur and not is_still, strength > 2 * HAZY)
 
 
-def _haze(spots: Spots, psf: Psf, emitters: Emitters, sigma: float) -> tuple[float, float]:
-    """On the first camera, in a few of the frames and in the part of them that was fitted."""
-    frames = spots.frames.part(0, min(int(emitters[:, FRAME].max()) + 1, _HAZE_FRAMES))
-    lit = under_emitters(frames, psf, emitters[emitters[:, FRAME] < len(frames)])
-    return haze_of(frames.cameras[0], lit.cameras[0], sigma)
+def _haze(spots: Spots, scene: Scene) -> tuple[float, float]:
+    """As `haze_of`, on the first camera, in a patch around one spot of a few frames."""
+    (height, width), y, x = spots.frames.chip.shape, *spots.peaks.rows[len(spots.peaks) // 2, :2]
+    top, left = (max(min(int(a) - _PATCH // 2, b - _PATCH), 0) for a, b in ((y, height), (x, width)))
+    frames = spots.frames.part(0, max(4 * _PATCH**2 // (height * width), 1))
+    region = top, min(top + _PATCH, height), left, min(left + _PATCH, width)
+    finder = Finder(Settings(), scene, scene.traits.box, spots.threshold, region=region)
+    lit = finder.under(frames, finder.settle(frames, first_emitters(finder.detect(frames))))
+    return haze_of(frames.cameras[0], lit.cameras[0], scene.traits.sigma, region)
 
 
 def _with_misfit(traits: Traits, frames: Frames, emitters: Emitters) -> Traits:

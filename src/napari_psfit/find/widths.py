@@ -17,7 +17,7 @@ from napari_psfit.find.frames import Frames, largest_box
 from napari_psfit.find.peaks import Peaks
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.density import Density, count_neighbours
-from napari_psfit.find.scene.elongation import are_long_molecules, is_elongated
+from napari_psfit.find.scene.elongation import are_long_molecules, chi2_of_elongation, is_elongated
 from napari_psfit.find.scene.psf import REAL_MISFIT, SIGMAS, Traits
 from napari_psfit.find.scene.wings import wings_of
 from napari_psfit.find.spots import SPOTS, Spots
@@ -30,7 +30,7 @@ from napari_psfit.settings import BOXES, DEFAULT_THRESHOLD, Settings
 
 _HOT_PIXEL = 0.45  # pixels; no molecule is this narrow on both axes
 _LEAST_SPREAD = 0.04  # of sigma: molecules that lie 100 nm apart in depth differ by as much
-_LEAST_MISFIT = 0.004  # no real PSF is a Gaussian, nor quite like its beads
+_LEAST_MISFIT = 0.003  # no real PSF is a Gaussian, nor quite like its beads
 BLURRED = 1.5  # times a block's width, from which the prior would pin a fit to the spot's core
 
 
@@ -111,7 +111,8 @@ def measure_gaussian(
         square = max(float(np.mean(stretch**2 - noise)), (_LEAST_SPREAD * guess.sigma) ** 2)
         traits = replace(guess, stretch=square**0.5, misfit=misfit)
         return _with_sizes(traits, emitters, keeps_sigma), emitters
-    traits = replace(if_round, misfit=misfit_of(spots.frames, emitters, sure, guess))
+    misfit = misfit_of(spots.frames, emitters, sure, guess)
+    traits = replace(if_round, misfit=misfit + _of_aberrations(spots.frames, emitters[alone], guess))
     if sure.mean() >= 0.5:
         traits = _with_sizes(traits, emitters[sure], keeps_sigma)
         return replace(traits, wings=wings_of(spots.frames, emitters, sure)), emitters
@@ -168,6 +169,18 @@ def misfit_of(frames: Frames, emitters: Emitters, alone: Any, traits: Traits) ->
     part = 0.25 * (1 + alone.mean())  # blends fit worse, and are the more the fewer are alone
     typical = _quantile(excess / power, np.minimum(power, np.quantile(power, 0.7)), part)
     return float(np.clip(typical, _LEAST_MISFIT, 2 * REAL_MISFIT))
+
+
+def _of_aberrations(frames: Frames, lone: Emitters, traits: Traits) -> float:
+    """The misfit of a round shape to spots that aberrations stretch a little, and pairs far more.
+
+    It is spread exponentially, so six times its median covers 98% of the spots.
+    """
+    power = powers_of(frames, lone, traits)
+    if len(lone) < SPOTS / 10:
+        return 0.0
+    typical = float(np.median(((chi2_of_elongation(lone) - 2) / power)[power >= np.median(power)]))
+    return 6 * typical if 0 < typical < REAL_MISFIT / 6 else 0.0
 
 
 def powers_of(frames: Frames, emitters: Emitters, traits: Traits) -> NDArray[np.float64]:

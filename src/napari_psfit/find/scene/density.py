@@ -136,8 +136,9 @@ class Density:
         # The neighbours are rows too: each hides some, and none was seen where a molecule hides.
         part = min(np.mean(within) * self.error ** (power / 2), 0.5)
         moves = np.average(np.minimum(_SHARES, 1 - _SHARES) ** 2 / product, weights=within)
-        # What a fit leaves of a spot is spread over the pixels that tell its place.
-        misfit = max(self.chi2 - 1, 0) * box**2 / area
+        # What a fit leaves of a spot is spread over the pixels that tell its place, and it has
+        # taken as much again into that place.
+        misfit = 2 * max(self.chi2 - 1, 0) * box**2 / area
         values = (
             self.peaks,
             self.neighbours,

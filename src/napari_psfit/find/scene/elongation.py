@@ -30,9 +30,13 @@ _SURE = 25.0  # deviance against pairs, where pairs are to be expected
 
 def is_elongated(emitters: Emitters) -> NDArray[np.bool_]:
     """Which emitters are surely not round."""
+    return np.asarray(chi2_of_elongation(emitters) > _ELONGATED)
+
+
+def chi2_of_elongation(emitters: Emitters) -> NDArray[np.float32]:
+    """The deviance that a round shape would cost each, with two degrees of freedom."""
     variances = np.maximum(emitters[:, VARIANCES + STRETCH : VARIANCES + SHEAR + 1], 1e-12)
-    chi2 = (emitters[:, STRETCH : SHEAR + 1] ** 2 / variances).sum(axis=1)
-    return np.asarray(chi2 > _ELONGATED)
+    return np.asarray((emitters[:, STRETCH : SHEAR + 1] ** 2 / variances).sum(axis=1))
 
 
 def are_long_molecules(frames: Frames, lone: Emitters, if_round: Traits, crowding: float) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_psfit.compute.arrays import Array
 from napari_psfit.find.cpu.background import MEAN
+from napari_psfit.find.detect import Region
 from napari_psfit.find.filters import (
     added,
     blurred,
@@ -24,7 +25,7 @@ from napari_psfit.find.filters import (
 from napari_psfit.find.frames import Backdrop, Chip, Frames, with_rim
 from napari_psfit.find.scene.background import followed
 
-HAZY = 0.28  # of a pixel's noise: the field of a PSF's misfit and of a dense crowd stays under it
+HAZY = 0.24  # of a pixel's noise, of which noise alone gives the field 0.14
 
 
 def on_own_opening(counts: Array, chip: Chip, radius: int) -> Frames:
@@ -44,19 +45,22 @@ def with_field(frames: Frames, lit: Frames, sigma: float) -> Frames:
     return replace(frames, backdrop=Backdrop.fixed(images, np.arange(len(frames))))
 
 
-def haze_of(frames: Frames, lit: Frames, sigma: float) -> tuple[float, float]:
+def haze_of(frames: Frames, lit: Frames, sigma: float, region: Region) -> tuple[float, float]:
     """The field's standard deviation, in photons and over a pixel's noise. On the host.
 
-    It is measured where the molecules give less light than the noise.
+    It is measured in `region`, where the molecules give less light than the noise. The second
+    figure is less by what their misfit leaves there, which grows with the share that they light.
     """
-    radius, light = _radius_for(sigma), lit.background()
-    field, variance = blurred(minus(frames.photons(), light), radius), variance_of(light, lit.chip)
-    is_dark = ((light - frames.background()) ** 2 < variance)[:, ::radius, ::radius]
-    field, variance = (each[:, ::radius, ::radius][is_dark] for each in (field, variance))
+    inside = np.s_[:, region[0] : region[1], region[2] : region[3]]
+    light, photons, bare = (a[inside] for a in (lit.background(), frames.photons(), frames.background()))
+    field, variance = blurred(minus(photons, light), _radius_for(sigma)), variance_of(light, lit.chip)
+    is_dark = ((light - bare) ** 2 < variance)[:, ::3, ::3]
+    field, variance = (each[:, ::3, ::3][is_dark] for each in (field, variance))
     if not len(field):
         return 0.0, 0.0
     field = 1.4826 * abs(field - np.median(field))
-    return float(np.median(field)), float(np.median(field / np.sqrt(variance)))
+    strength = np.median(field / np.sqrt(variance)) - HAZY * (1 - is_dark.mean())
+    return float(np.median(field)), float(strength)
 
 
 def _radius_for(sigma: float) -> int:

@@ -19,7 +19,7 @@ from napari_psfit.fit.cpu.pixels import MAX_PHOTONS
 
 FEWEST_FRAMES = 16  # that an image is learnt from: it then adds a sixteenth to a pixel's variance
 _UNLIKE = 0.025  # of the bins: more than a bead or two can light
-_BINS = 16  # along each axis
+_BINS = 14  # along each axis
 
 
 def signatures_of(counts: Array, chip: Chip) -> Floats:
@@ -31,13 +31,15 @@ def signatures_of(counts: Array, chip: Chip) -> Floats:
         (counts,) = on_host(take(counts.reshape(count * height, width), numbers))
         rows = np.arange(rows.size).reshape(rows.shape)
     pixels = (rows[:, None, :, None] * width + columns[:, None]).reshape(9, -1)
-    values = counts.reshape(count, -1).take(pixels, axis=1).astype(np.float32)
+    values = counts.reshape(count, -1).take(pixels, axis=1).swapaxes(0, 1)
+    if values.dtype.kind == "f":
+        values = np.where(abs(values) < MAX_PHOTONS, values, np.inf)
     # The second lowest, so that one noisy pixel of an sCMOS chip has no say.
-    lowest = second = np.full((count, values.shape[2]), np.inf, np.float32)
-    for pixel in np.where(abs(values) < MAX_PHOTONS, values, np.inf).swapaxes(0, 1):
+    lowest, second = np.minimum(*values[:2]), np.maximum(*values[:2])
+    for pixel in values[2:]:
         lowest, second = np.minimum(lowest, pixel), np.minimum(second, np.maximum(lowest, pixel))
-    photons = (second - chip.typical_offset) * chip.typical_gain
-    return np.asarray(np.where(second < np.inf, photons, np.nan), np.float32)
+    photons = (second.astype(np.float32) - chip.typical_offset) * chip.typical_gain
+    return np.where(photons < np.inf, photons, np.float32(np.nan))
 
 
 def _lattice(length: int) -> Indices:
@@ -66,18 +68,18 @@ class Look:
 
     def misses(self, signatures: Floats) -> Floats:
         """What is left of each after a regression on the usual one."""
-        is_known = np.isfinite(signatures - self.usual)
-        seen, usual = (np.where(is_known, each, 0) for each in (signatures, self.usual))
-        known = np.maximum(is_known.sum(axis=1, keepdims=True, dtype=np.float32), 1)
-        seen, usual = (is_known * (a - a.sum(1, keepdims=True) / known) for a in (seen, usual))
-        scale = (seen * usual).sum(1, keepdims=True) / ((usual * usual).sum(1, keepdims=True) + 1)
-        misses = seen - np.maximum(scale, 0) * usual
-        return np.asarray(is_known * (misses - _middle(misses.T)[:, None]))
+        usual = np.nan_to_num(self.usual)
+        seen = np.where(np.isfinite(signatures + self.usual), signatures, usual)
+        usual -= usual.mean()
+        scale = np.maximum((seen * usual).sum(axis=1) / (usual @ usual + 1), 0)
+        misses = seen - scale[:, None] * usual
+        return np.asarray(misses - _middle(misses.T)[:, None])
 
     def deviations(self, signatures: Floats) -> Floats:
         """Their misses, in units of a pixel's noise and the usual scatter together."""
         variance = variance_of(np.fmax(signatures, self.usual), self.chip) + self.varies**2
-        return np.asarray(np.nan_to_num(self.misses(signatures) / np.sqrt(variance)))
+        deviations = self.misses(signatures) / np.sqrt(variance)
+        return np.where(np.isfinite(signatures + deviations), deviations, np.float32(0))
 
     def are_unlike(self, deviations: Floats, frames: int = 1) -> NDArray[np.bool_]:
         """Whether those of signatures, each the median of so many `frames`, are of another look."""
@@ -92,8 +94,8 @@ def mismatch_of(deviations: Floats) -> Floats:
 def _odd_shares(deviations: Floats, frames: int) -> Floats:
     """Of the bins that are too dark. Molecules add light, so far brighter ones count for little."""
     limit = 1.25 * (1 + frames**-0.5)
-    darker, brighter = np.mean([deviations < -limit, deviations > 2 * limit], axis=-1)
-    return np.asarray(darker + brighter / 8)
+    darker, brighter = (np.count_nonzero(a, -1) for a in (deviations < -limit, deviations > 2 * limit))
+    return np.asarray((darker + brighter / 8) / deviations.shape[-1])
 
 
 def are_typical(signatures: Floats, chip: Chip) -> NDArray[np.bool_]:
@@ -133,4 +135,4 @@ def _parted(misses: Floats) -> NDArray[np.bool_]:
 
 def _middle(values: NDArray[Any]) -> Floats:
     """Each bin's median. NaN sorts last, and so spoils it only where most frames lack the bin."""
-    return np.asarray(np.sort(values, axis=0)[len(values) // 2])
+    return np.asarray(np.sort(np.ascontiguousarray(values.T))[:, len(values) // 2])
