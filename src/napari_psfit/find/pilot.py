@@ -46,6 +46,8 @@ class Optics:
         Of several cameras, whose PSFs are then learnt.
     angle
         Of a calibrated astigmatism.
+    is_moving
+        Whether motion blurs the spots, each in its own way.
     """
 
     priors: tuple[Traits, ...]
@@ -53,6 +55,7 @@ class Optics:
     sights: tuple[Sight, ...] = ()
     angle: float | None = None
     keeps_sigma: bool = False
+    is_moving: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +115,7 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
         for camera, prior in enumerate(optics.priors):
             guess, spots = tuned_to(sample, camera, prior, keeps_sigma=optics.keeps_sigma)
             if spots:
-                is_astigmatic = optics.angle is not None or bool(prior.stretch)
+                is_astigmatic = optics.angle is not None or prior.stretch > 0 or optics.is_moving
                 own[camera], emitters = widths.measure_gaussian(
                     spots, guess, keeps_sigma=optics.keeps_sigma, is_astigmatic=is_astigmatic
                 )
@@ -124,6 +127,7 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
         if spots:
             emitters = widths.pilot_fit(spots, Scene(psf, replace(traits, misfit=REAL_MISFIT / 3)))
             traits = _with_misfit(traits, spots.frames, emitters)
+    traits = traits.blurred() if optics.is_moving else traits
     density = widths.density_of(emitters, traits)
     psf = optics.measured or _gaussians(traits, own, optics, density.alone)
     if not spots or not len(emitters):

@@ -35,6 +35,7 @@ from napari_psfit.pipeline.block import Block, Source
 from napari_psfit.pipeline.chunks import Chunk, as_table, columns_of
 from napari_psfit.pipeline.cluster import remote_chunks
 from napari_psfit.pipeline.misfit import doubts_of_misfit, psf_misfit
+from napari_psfit.pipeline.motion import doubts_of_motion
 from napari_psfit.pipeline.reader import BLOCK, MARGIN, Stretch
 from napari_psfit.pipeline.rig import Rig, View
 from napari_psfit.pipeline.survey import Survey, survey_movie
@@ -348,8 +349,8 @@ class Job:
 
 
 def doubts_of_table(locs: pd.DataFrame) -> list[str]:
-    """Sentences for the user, if a run lost frames or many spots, or its PSF does not fit."""
-    return chunks.doubts_of_losses(locs) + doubts_of_misfit(locs)
+    """Sentences for the user, if a run lost frames or many spots, or its spots are not as assumed."""
+    return chunks.doubts_of_losses(locs) + doubts_of_misfit(locs) + doubts_of_motion(locs)
 
 
 def _frames_of(settings: Settings, length: int) -> range:

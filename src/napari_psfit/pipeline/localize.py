@@ -41,6 +41,7 @@ def localize(
     classic: Classic | None = None,
     max_emitters: int = DEFAULT_EMITTERS,
     link_frames: bool = False,
+    moving: bool = False,
     z_calibration: Any = None,
     seed: int = 0,
     device: str | Sequence[str] = "auto",
@@ -89,6 +90,8 @@ def localize(
     link_frames
         Fit a molecule that stays on for several frames as one place, with a brightness in each.
         The table then has one row a blink, as from `merge`. Not for molecules that move.
+    moving
+        Keep a spot whole that is blurred by motion, and give its mean place over the frame.
     z_calibration
         From `calibrate_psf` or `calibrate_astigmatism`, or the path of its file. Adds ``z_nm`` and
         ``z_err_nm``.

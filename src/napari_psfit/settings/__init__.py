@@ -144,6 +144,12 @@ class Settings:
         "Fits a molecule that stays on for several frames as one place, and gives it one row. That "
         "finds more in a crowd. Not for molecules that move.",
     )
+    moving: bool = setting(
+        False,
+        "Moving molecules",
+        "Keeps a spot whole that is blurred by its molecule's motion, as in sptPALM, and gives its "
+        "mean place over the frame.",
+    )
     z_calibration: Any = setting(  # a calibration, or the path of its file
         None,
         "z calibration (file)",
@@ -188,6 +194,9 @@ class Settings:
             )
         if self.method == "classic" and self.link_frames:
             words = "The classic method fits each spot on its own: leave out {link_frames}."
+            raise PsfitError(worded(words))
+        if self.moving and self.link_frames:
+            words = "{link_frames} fits a blink as one place, so it does not go with {moving}."
             raise PsfitError(worded(words))
         _store(self, frames=_checked_frames(self.frames), region=_checked_region(self.region))
         if isinstance(self.device, list):

@@ -77,6 +77,11 @@ class Traits:
         stretch = max(width, self.stretch)
         return replace(self, spread=width, stretch=stretch, misfit=REAL_MISFIT)
 
+    def blurred(self) -> Traits:
+        """Of these spots, if motion smears them along crooked paths, which no Gaussian follows."""
+        loose, smear = self.loose(), min(1.5 * (self.stretch / self.sigma) ** 2, 1.5 * REAL_MISFIT)
+        return replace(loose, spread=max(loose.spread, self.spread), misfit=self.misfit + smear)
+
     def gaussian(self, angle: float | None = None, alone: float = 1.0) -> Gaussian:
         """For fitting several together; `angle` is that of a calibrated astigmatism.
 

@@ -92,7 +92,7 @@ def survey_movie(rig: Rig, settings: Settings, taken: slice) -> Survey:
     readers = [
         Reader.of(*each, is_temporal=is_temporal) for each in zip(movies, chips, strict=True)
     ]
-    scenes = Scenes(tuple(readers), _optics(rig, chips[0].shape, sigma))
+    scenes = Scenes(tuple(readers), replace(_optics(rig, chips[0].shape, sigma), is_moving=settings.moving))
     starts = spread_over(range(-(-len(movies[0]) // BLOCK)), _BLOCKS) * BLOCK
     blocks = [scenes.block_at(start) for start in starts.tolist()]
     scenes = _with_priors(scenes, blocks, box)
@@ -115,9 +115,11 @@ def survey_movie(rig: Rig, settings: Settings, taken: slice) -> Survey:
     threshold = spots.threshold if spots and not any(a.doubts for a in cameras) else None
     more = doubts_of_maps(spots, scene.psf) if spots and isinstance(scene.psf, Cameras) else ()
     more = more or estimates.doubts_of_scene(pilot, scenes.readers[0].is_temporal)
+    more += estimates.doubts_of_blur(rig, settings)
     estimated = [name for each in cameras for name in each.estimated]
     estimated += ["psf_sigma"] * (not sigma and not views[0].measured) + ["box"] * (not box)
-    box = box or min(scenes.optics.priors[0].box, largest_box(chips[0].shape))
+    widest = scene.traits if settings.moving else scenes.optics.priors[0]
+    box = box or min(widest.box, largest_box(chips[0].shape))
     return Survey(
         cameras, taken, scenes, scene, box, threshold or DEFAULT_THRESHOLD,
         tuple(dict.fromkeys(estimated)), (*notes, *more), (*doubts, *more),

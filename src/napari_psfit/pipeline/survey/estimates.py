@@ -18,7 +18,7 @@ from napari_psfit.find.scene.psf import SIGMAS, Traits
 from napari_psfit.io.movies import Movie
 from napari_psfit.pipeline.reader import BLOCK
 from napari_psfit.pipeline.rig import Rig, View, part_of
-from napari_psfit.settings import BOXES
+from napari_psfit.settings import BOXES, Settings
 
 _PIXEL_SIZES_NM = (5, 2000)  # in the sample, of any microscope that sees single molecules
 _FOREIGN = 0.3  # `Traits.unexplained`, which the right PSF keeps under 0.2 even in a real crowd
@@ -113,10 +113,16 @@ def doubts_of_scene(pilot: Pilot, is_temporal: bool) -> tuple[str, ...]:
     return (_PATCHY,) * (pilot.is_patchy and not is_temporal)
 
 
+def doubts_of_blur(rig: Rig, settings: Settings) -> tuple[str, ...]:
+    has_z = rig.calibration or rig.views[0].measured
+    words = "z comes from a spot's shape, which motion also changes: it is off for fast molecules."
+    return (words,) * bool(has_z and settings.moving)
+
+
 def _describe(traits: Traits | None, spots: int) -> str:
     if traits is None:
         return f"No spots to measure the PSF on, so psf_sigma={Traits.sigma} pixels is assumed."
-    shape = "elongated, as by astigmatism" if traits.stretch else "round"
+    shape = "elongated, as by astigmatism or motion" if traits.stretch else "round"
     return f"Estimated from {spots} spots: psf_sigma={traits.sigma:.3g} pixels, {shape}."
 
 
