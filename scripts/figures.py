@@ -1,6 +1,7 @@
 """Draws the figures of docs/methods.md, from simulations with known truth."""
 
 import logging
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from pictures import save_figure
 from matching import errors
 
 import napari_psfit as psfit
+from napari_psfit.analysis.timeline import timeline
 from napari_psfit.pipeline.job import Job
 from napari_psfit.settings import Settings
 from napari_psfit.simulate import SAMPLE_CAMERA, expected_photons, random_spots, simulate_movie
@@ -103,8 +105,24 @@ def precision(shape=(100, 96, 96)):
 
 
 def diffusion():
-    tracks = psfit.track(psfit.localize(moving_sample()[0], camera=SAMPLE_CAMERA))
+    tracks = psfit.track(psfit.localize(moving_sample()[0], camera=SAMPLE_CAMERA, moving=True))
     save_figure(psfit.diffusion(tracks, frame_time_s=FRAME_TIME_S).plot(), "diffusion")
+
+
+def over_time():
+    shape, rng = (2000, 64, 64), np.random.default_rng(0)
+    truth = random_spots(shape, 20, photons=2000, sigma=1.1)
+    truth = truth[rng.random(len(truth)) < 0.1 + 0.9 * np.exp(-truth["frame"] / 500)]
+    widths = np.where(truth["frame"].between(1100, 1200), 2.6, 1.1 + truth["frame"] / 1e4)
+    movie = simulate_movie(
+        truth.assign(sigma_y=widths, sigma_x=widths),
+        shape,
+        background=lambda frames: (
+            np.ones(shape[1:]) * (20 + 40 * np.exp(-frames / 700))[:, None, None]
+        ),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        save_figure(timeline(psfit.localize(movie, camera=SAMPLE_CAMERA)).plot(), "timeline")
 
 
 if __name__ == "__main__":
@@ -112,4 +130,5 @@ if __name__ == "__main__":
     stages_and_background()
     overlap()
     precision()
+    over_time()
     diffusion()

@@ -14,7 +14,7 @@ from napari_psfit.find.crowd import first_emitters
 from napari_psfit.find.finder import Finder
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.psf import Traits
-from napari_psfit.find.state import ANCHOR, COLUMNS, DROPPED, FRAME, GRIP, PEAK, STATE
+from napari_psfit.find.state import ANCHOR, COLUMNS, DROPPED, FRAME, PEAK, PRECISION, STATE
 from napari_psfit.fit.devices import open_devices
 from napari_psfit.fit.emitters import CAMERA_VARIANCES, PARAMETERS, VARIANCES, X, Y
 from napari_psfit.fit.selfcheck import known_psf
@@ -63,7 +63,7 @@ def awkward_crowds():
     movie[:, 20, 10:30] = np.nan
     crowds = crowds_of(movie, range(4), camera=camera)
     tied = crowds.emitters[::3]
-    tied[:, [ANCHOR + Y, ANCHOR + X]], tied[:, [GRIP + Y, GRIP + X]] = tied[:, [Y, X]], 4
+    tied[:, [ANCHOR + Y, ANCHOR + X]], tied[:, [PRECISION + Y, PRECISION + X]] = tied[:, [Y, X]], 4
     return crowds
 
 

@@ -85,7 +85,7 @@ def test_each_reader_takes_only_its_own(viewer, tmp_path):
     with h5py.File(tmp_path / "movie.h5", "w") as file:
         file["frames"] = np.zeros((2, 8, 8), np.uint16)
     tifffile.imwrite(tmp_path / "photo.tif", np.zeros((8, 8, 3), np.uint8))
-    (tmp_path / "prices.csv").write_text("item,price\nbox,3\n")
+    (tmp_path / "penalties.csv").write_text("item,penalty\nbox,3\n")
     (tmp_path / "notes.txt").write_text("The stage drifts in x and y\nso wait an hour.\n")
     (tmp_path / "noise.dat").write_bytes(np.random.default_rng(0).bytes(5000))
     (tmp_path / "empty").mkdir()

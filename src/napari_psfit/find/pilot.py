@@ -141,7 +141,9 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
 def _haze(spots: Spots, scene: Scene) -> tuple[float, float]:
     """As `haze_of`, on the first camera, in a patch around one spot of a few frames."""
     (height, width), y, x = spots.frames.chip.shape, *spots.peaks.rows[len(spots.peaks) // 2, :2]
-    top, left = (max(min(int(a) - _PATCH // 2, b - _PATCH), 0) for a, b in ((y, height), (x, width)))
+    top, left = (
+        max(min(int(a) - _PATCH // 2, b - _PATCH), 0) for a, b in ((y, height), (x, width))
+    )
     frames = spots.frames.part(0, max(4 * _PATCH**2 // (height * width), 1))
     region = top, min(top + _PATCH, height), left, min(left + _PATCH, width)
     finder = Finder(Settings(), scene, scene.traits.box, spots.threshold, region=region)

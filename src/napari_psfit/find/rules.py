@@ -15,7 +15,7 @@ from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD
 # Of the squared threshold, since a window has far fewer places for noise to pass than a frame has:
 EVEN, LONE = 0.48, 0.8  # the penalty where one other molecule is expected, and where none is
 FREEDOM = 4.0  # more for a depth and for each further camera: Akaike's 2, for a search and a fit
-ANCHORED_PRICE = 5.0  # for photons alone, where the odds of a molecule are about even
+ANCHORED_PENALTY = 5.0  # for photons alone, where the odds of a molecule are about even
 POOR_FIT = 1.5  # standard deviations of chi-square
 
 # In widths of the PSF:
@@ -23,7 +23,7 @@ SPAN, COUPLED, MOVED = 4.3, 3.0, 0.3
 
 # For a Gaussian, and for a measured PSF, which has its own rings and halo:
 FAINTEST = (0.1, 0.06)
-LEVEL_GRIP = 45.0  # for a measured PSF: a Gaussian leaves its halo to the level
+LEVEL_WEIGHT = 45.0  # for a measured PSF: a Gaussian leaves its halo to the level
 PATIENCE = 3  # visits, and as many more to search depths
 
 GROWTH = 1.5  # of a window, around a Gaussian that has swollen over several molecules
@@ -55,14 +55,14 @@ def rules_for(scene: Scene, most: int = DEFAULT_EMITTERS, *, is_linked: bool = F
         coupled=COUPLED * size,
         touching=2 * COUPLED * size,
         moved=MOVED * psf.size,
-        anchored_price=ANCHORED_PRICE,
+        anchored_penalty=ANCHORED_PENALTY,
         # A blink's place is known, and so a neighbour is less often its rings.
         misfit=traits.misfit / (8 if is_linked else 1),
         area=8 * math.pi * size**2,
         faintest=FAINTEST[psf.has_depth],
         poor_fit=POOR_FIT,
         iterations=2 - psf.has_depth,
-        level_grip=LEVEL_GRIP * psf.has_depth,
+        level_weight=LEVEL_WEIGHT * psf.has_depth,
         patience=PATIENCE * (1 + psf.has_depth),
     )
     return Rules(*np.array(rules, np.float32).tolist())

@@ -15,7 +15,7 @@ from napari_psfit.compute.portable import Floats, Ints, Table, each, rowwise, se
 from napari_psfit.find import peaks as detected
 from napari_psfit.find import rows as row
 from napari_psfit.find.rows import copy_row
-from napari_psfit.find.state import ANCHOR, DROPPED, FRAME, GRIP, OPEN, PEAK, STATE, VISITS
+from napari_psfit.find.state import ANCHOR, DROPPED, FRAME, OPEN, PEAK, PRECISION, STATE, VISITS
 from napari_psfit.fit.emitters import PHOTONS, SHAPE, TOGETHER, VARIANCES, X, Y
 from napari_psfit.fit.rows import BACKGROUND, STATUS
 
@@ -30,8 +30,8 @@ CELLS_A_WORD = 16  # of the pixels that a guest was offered at
 RIM = 4  # of those pixels, around the frame
 
 _TRUST = 0.6  # of what other frames say, as their neighbours have heard this frame's too
-_TIGHTEST = 30.0  # times an emitter's own precision: a tighter grip would drown that in rounding
-_NEWS = 0.3  # of its error, or of its grip: an anchor that changes less is left as it was
+_TIGHTEST = 30.0  # times an emitter's own precision: a tighter prior would drown that in rounding
+_NEWS = 0.3  # of its error, or of its precision: an anchor that changes less is left as it was
 _ROUGH = 0.5  # pixels, to which a peak's place is known
 _FREEDOM = 2.0  # deviance that each more frame's photons must explain, by Akaike's criterion
 
@@ -56,16 +56,19 @@ def sight_emitters(emitters: Table, axes: int, seen: Table) -> None:
         for axis in range(axes):
             own = parameter_of(axis)
             place, variance = float(emitters[n, own]), emitters[n, VARIANCES + own]
-            precision, grip = 1 / variance if variance > 0 else 0.0, emitters[n, GRIP + own]
-            weight = max(precision - grip, precision / (4 * _TIGHTEST))
+            precision, prior_precision = (
+                1 / variance if variance > 0 else 0.0,
+                emitters[n, PRECISION + own],
+            )
+            weight = max(precision - prior_precision, precision / (4 * _TIGHTEST))
             if weight > 0:
-                place += (place - emitters[n, ANCHOR + own]) * grip / weight
+                place += (place - emitters[n, ANCHOR + own]) * prior_precision / weight
             seen[n, MEAN + axis], seen[n, WEIGHT + axis] = place, weight
 
 
 @rowwise
 def sum_blinks(
-    emitters: Table, seen: Table, first: Ints, after: Ints, axes: int, price: float, blinks: Table
+    emitters: Table, seen: Table, first: Ints, after: Ints, axes: int, penalty: float, blinks: Table
 ) -> None:
     """Fill the row of each blink's `first` emitter. It is real if some frame found it, or all its
     frames together would."""
@@ -84,7 +87,7 @@ def sum_blinks(
             variance = max(emitters[other, VARIANCES + PHOTONS], 1e-12)
             evidence += emitters[other, PHOTONS] ** 2 / variance - _FREEDOM
             is_found, other = is_found or emitters[other, PEAK] != GUEST, after[other]
-        blinks[n, IS_REAL] = is_found or evidence > price
+        blinks[n, IS_REAL] = is_found or evidence > penalty
 
 
 @rowwise
@@ -103,13 +106,20 @@ def anchor_emitters(emitters: Table, seen: Table, first: Ints, blinks: Table, ax
                         seen[n, MEAN + axis] - origin
                     )
                     anchor = origin + moment / others
-                grip = min(_TRUST * others, _TIGHTEST * weight)
+                prior_precision = min(_TRUST * others, _TIGHTEST * weight)
                 if turn == 0:
-                    shift = abs(anchor - emitters[n, ANCHOR + own]) * math.sqrt(min(grip, weight))
-                    change = abs(grip - emitters[n, GRIP + own])
-                    is_news = is_news or shift > _NEWS or change > _NEWS * (grip + weight)
+                    shift = abs(anchor - emitters[n, ANCHOR + own]) * math.sqrt(
+                        min(prior_precision, weight)
+                    )
+                    change = abs(prior_precision - emitters[n, PRECISION + own])
+                    is_news = (
+                        is_news or shift > _NEWS or change > _NEWS * (prior_precision + weight)
+                    )
                 elif is_news:
-                    emitters[n, ANCHOR + own], emitters[n, GRIP + own] = anchor, grip
+                    emitters[n, ANCHOR + own], emitters[n, PRECISION + own] = (
+                        anchor,
+                        prior_precision,
+                    )
         if is_news:
             emitters[n, STATE], emitters[n, TOGETHER] = OPEN, 0  # so that its errors are not kept
 
@@ -137,7 +147,7 @@ def offer_guests(
             own, total = parameter_of(axis), blinks[head, TOTAL + axis]
             place = seen[head, MEAN + axis] + blinks[head, OFFSET + axis]
             guests[n, own], guests[n, ANCHOR + own] = place, place
-            guests[n, GRIP + own] = min(_TRUST * total, 4 * seen[n, WEIGHT + axis])
+            guests[n, PRECISION + own] = min(_TRUST * total, 4 * seen[n, WEIGHT + axis])
             is_wanted = is_wanted and total > 0
         guests[n, PHOTONS] /= 4  # a blink's end is a part of a frame
         guests[n, FRAME], guests[n, STATE], guests[n, PEAK] = frame, OPEN, GUEST
@@ -178,7 +188,7 @@ def spread_guests(emitters: Table, later: int, guests: Table) -> None:
         guests[n, FRAME], guests[n, PEAK] = emitters[n, FRAME] + later, GUEST
         guests[n, PHOTONS] /= SUMMED
         for axis in range(2):
-            guests[n, ANCHOR + axis], guests[n, GRIP + axis] = emitters[n, axis], 1 / _ROUGH**2
+            guests[n, ANCHOR + axis], guests[n, PRECISION + axis] = emitters[n, axis], 1 / _ROUGH**2
 
 
 @rowwise

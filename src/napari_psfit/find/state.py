@@ -17,14 +17,14 @@ from napari_psfit.fit.emitters import FITTED, SHAPE
     ANCHOR,  # what other frames say of its first `TIED` parameters: their means,
 ) = range(FITTED, FITTED + 7)
 TIED = SHAPE + 1
-GRIP = ANCHOR + TIED  # and their precisions, which are 0 if nothing is known
-COLUMNS = GRIP + TIED
+PRECISION = ANCHOR + TIED  # and their precisions, which are 0 if nothing is known
+COLUMNS = PRECISION + TIED
 
 DROPPED, SETTLED, OPEN = range(3)
 
 
 class Rules(NamedTuple):
-    """How a crowd is taken apart. Lengths are in pixels, and prices in deviance."""
+    """How a crowd is taken apart. Lengths are in pixels, and penalties in deviance."""
 
     most: float  # emitters in one fit
     has_depth: float
@@ -35,13 +35,13 @@ class Rules(NamedTuple):
     coupled: float  # within it, a neighbour's uncertainty adds to an emitter's errors
     touching: float  # and within this, its light does
     moved: float  # a change of place that neighbours must be fitted again for
-    anchored_price: float  # in place of `PENALTY`, for an emitter that is expected where it is
+    anchored_penalty: float  # in place of `PENALTY`, for an emitter that is expected where it is
     misfit: float  # of the squared signal-to-noise ratio of a lone spot, which adds to the penalty
     area: float  # pixels whose noise a lone spot's photons have
     faintest: float  # of a neighbour's photons; less is taken for that neighbour's rings
     poor_fit: float  # standard deviations of chi-square that call for a search beside a lone spot
     iterations: float  # of that search
-    level_grip: float  # pixels' worth of belief that the background is right, and the level 0
+    level_weight: float  # pixels' worth of belief that the background is right, and the level 0
     patience: float  # visits as a seed, after which it is only fitted
 
     @property

@@ -112,7 +112,9 @@ def measure_gaussian(
         traits = replace(guess, stretch=square**0.5, misfit=misfit)
         return _with_sizes(traits, emitters, keeps_sigma), emitters
     misfit = misfit_of(spots.frames, emitters, sure, guess)
-    traits = replace(if_round, misfit=misfit + _of_aberrations(spots.frames, emitters[alone], guess))
+    traits = replace(
+        if_round, misfit=misfit + _of_aberrations(spots.frames, emitters[alone], guess)
+    )
     if sure.mean() >= 0.5:
         traits = _with_sizes(traits, emitters[sure], keeps_sigma)
         return replace(traits, wings=wings_of(spots.frames, emitters, sure)), emitters

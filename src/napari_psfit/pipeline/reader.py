@@ -107,7 +107,9 @@ class Reader:
                 else each.dark.without_crowds(traits.radius)
                 for each in lasting
             ]
-            return Backgrounds(with_rim(np.concatenate(images or [np.zeros((0, 1, 1), np.float32)])), lasting)
+            return Backgrounds(
+                with_rim(np.concatenate(images or [np.zeros((0, 1, 1), np.float32)])), lasting
+            )
 
         found = self._backgrounds.get(
             (key, traits.sigma, traits.radius, self.widest), spare_molecules

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import import_module
 from numbers import Real
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,7 @@ OPERATIONS = {
     "align": "align",
     "dyes": "assign_dyes",
     "resolution": "resolution",
+    "timeline": "timeline",
     "select": "select",
     "profile": "profile",
     "clusters": "find_clusters",
@@ -38,7 +40,7 @@ OPERATIONS = {
     "diffusion": "diffusion",
     "render": "render",
 }
-"""Each command, and the public function that is declared as its operation."""
+"""Each command, and the function that is declared as its operation."""
 
 SPLIT = "split_channels"
 """The one step that is no operation: it makes a table of each value in the column ``channel``."""
@@ -52,8 +54,14 @@ def operation_of(name: str) -> Operation:
         close = difflib.get_close_matches(name, OPERATIONS.values(), n=1)
         cure = f"did you mean {close[0]!r}?" if close else f"use {', '.join(OPERATIONS.values())}."
         raise PsfitError(f"There is no operation {name!r}: {cure}")
-    declared: Operation = getattr(psfit, function).operation
+    declared: Operation = _function_of(function).operation
     return declared
+
+
+def _function_of(name: str) -> Any:
+    """One that is not public lies in the module of its name in `analysis`."""
+    home = psfit if name in psfit.__all__ else import_module(f"napari_psfit.analysis.{name}")
+    return getattr(home, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +117,7 @@ def apply(step: Step, sample: Mapping[str, pd.DataFrame], **reading: Any) -> lis
     if step.where:
         tables = [psfit.filter_rows(table, **step.where) for table in tables]
     if declared.together and len(tables) > 1 and step.only_channel is None:
-        made = getattr(psfit, declared.name)(dict(zip(names, tables, strict=True)), **step.options)
+        made = _function_of(declared.name)(dict(zip(names, tables, strict=True)), **step.options)
         return [Call(None, "", step.options, made, declared.words(made, tables[0]))]
     calls, each = [], _options_of_each(step, tables)
     for number in sorted(range(len(tables)), key=lambda k: k not in step.other_channels):
@@ -117,7 +125,7 @@ def apply(step: Step, sample: Mapping[str, pd.DataFrame], **reading: Any) -> lis
             continue
         name, source = names[number] * (len(tables) > 1), tables[number]
         with _naming(name):
-            made = getattr(psfit, declared.name)(
+            made = _function_of(declared.name)(
                 source, **_resolved(declared, options, tables, reading)
             )
         if not step.is_report:

@@ -295,8 +295,8 @@ def test_parquet_of_others(tmp_path):
     with pytest.warns(psfit.PsfitWarning, match=r"left out: \['roi'\]"):
         locs = psfit.read_localizations(path, pixel_size_nm=100)
     assert locs.to_dict("records") == [{"frame": 4, "y": 30, "x": 12}]
-    pd.DataFrame({"price": [3]}).to_parquet(path)
-    with pytest.raises(psfit.PsfitError, match=r"no x and y among its columns, \['price'\]"):
+    pd.DataFrame({"penalty": [3]}).to_parquet(path)
+    with pytest.raises(psfit.PsfitError, match=r"no x and y among its columns, \['penalty'\]"):
         psfit.read_localizations(path)
     with pytest.raises(psfit.PsfitError, match="never replaced"):
         psfit.write_localizations(fitted_table(), path)

@@ -8,7 +8,7 @@ from napari_psfit.compute.cpu.squares import SIDE
 from napari_psfit.compute.jit import routine, step
 from napari_psfit.find.cpu.tiles import distance
 from napari_psfit.find.state import ALONE, PENALTY, Rules
-from napari_psfit.fit.cpu.group_model import ANCHORS, COVARIANCE, GRIPS, oddness, terms_of
+from napari_psfit.fit.cpu.group_model import ANCHORS, COVARIANCE, PRECISIONS, oddness, terms_of
 from napari_psfit.fit.emitters import PHOTONS, Y
 from napari_psfit.fit.models import Model, count_cameras, extent, shape_at
 
@@ -24,7 +24,7 @@ def member(model: Model, fit: Pointer, place: int) -> Pointer:
 
 @step
 def copy_member(model: Model, fit: Pointer, source: int, place: int) -> None:
-    for start in (0, ANCHORS, GRIPS):
+    for start in (0, ANCHORS, PRECISIONS):
         for term in range(start, start + model.terms):
             member(model, fit, place)[term] = member(model, fit, source)[term]
 
@@ -34,7 +34,7 @@ def priors_cost(model: Model, fit: Pointer, count: int) -> float:
     """Their part of the cost, for the first `count` members."""
     total = 0.0
     for term in range(terms_of(model, count)):
-        total += fit[GRIPS + term] * (fit[term] - fit[ANCHORS + term]) ** 2
+        total += fit[PRECISIONS + term] * (fit[term] - fit[ANCHORS + term]) ** 2
     for place in range(count):
         total += oddness(model, member(model, fit, place))
     return total
@@ -42,11 +42,11 @@ def priors_cost(model: Model, fit: Pointer, count: int) -> float:
 
 @routine
 def weakest_member(
-    model: Model, rules: Rules, fit: Pointer, count: int, glare: float
+    model: Model, rules: Rules, fit: Pointer, count: int, halo_light: float
 ) -> tuple[int, float]:
     """Its place, and its squared photons over their variance; 0 if it is lost in another's halo.
 
-    `glare` is the photons of the brightest fixed emitter whose halo reaches the seed. Of members
+    `halo_light` is the photons of the brightest fixed emitter whose halo reaches the seed. Of members
     that are about as weak, one that is only there because it was expected goes first.
     """
     weakest, least, lowest = 0, math.inf, math.inf
@@ -58,9 +58,11 @@ def weakest_member(
             is_touching = distance(emitter, neighbour) < HALO * extent(model, neighbour)
             if is_touching and emitter[PHOTONS] < rules.faintest * neighbour[PHOTONS]:
                 strength = 0.0
-        if place == 0 and emitter[PHOTONS] < rules.faintest * glare:
+        if place == 0 and emitter[PHOTONS] < rules.faintest * halo_light:
             strength = 0.0
-        rank = strength + (0.0 if emitter[GRIPS + Y] or not strength else rules.anchored_price)
+        rank = strength + (
+            0.0 if emitter[PRECISIONS + Y] or not strength else rules.anchored_penalty
+        )
         if rank < lowest:
             weakest, least, lowest = place, strength, rank
     return weakest, least
@@ -78,7 +80,7 @@ def nearest_member(model: Model, fit: Pointer, count: int, place: int) -> tuple[
 
 
 @routine
-def price_of(
+def penalty_of(
     model: Model, rules: Rules, seed: Pointer, fit: Pointer, count: int, place: int,
     chi2: float, floor: float, excess: float,
 ) -> float:  # fmt: skip
@@ -94,8 +96,8 @@ def price_of(
     for camera in range(count_cameras(model)):
         floor += fit[camera]
     power = light * light / (excess * (light + rules.area * max(floor, 0.0)) + 1e-12)
-    price = rules.anchored_price if member(model, fit, place)[GRIPS + Y] else seed[PENALTY]
-    return float(price * max(chi2, 1.0) + seed[ALONE] * rules.misfit * power)
+    penalty = rules.anchored_penalty if member(model, fit, place)[PRECISIONS + Y] else seed[PENALTY]
+    return float(penalty * max(chi2, 1.0) + seed[ALONE] * rules.misfit * power)
 
 
 @routine

@@ -14,7 +14,7 @@ from napari_psfit.find.cpu.evidence import (
     fits_poorly,
     member,
     nearest_member,
-    price_of,
+    penalty_of,
     priors_cost,
     weakest_member,
 )
@@ -35,10 +35,10 @@ from napari_psfit.find.state import (
     COLUMNS,
     DROPPED,
     FRAME,
-    GRIP,
     OPEN,
     PEAK,
     PENALTY,
+    PRECISION,
     SETTLED,
     STATE,
     TIED,
@@ -49,7 +49,7 @@ from napari_psfit.fit.cpu.group_model import (
     ANCHORS,
     COVARIANCE,
     FIT_SIZE,
-    GRIPS,
+    PRECISIONS,
     Room,
     add_to_floor,
     clear_fit,
@@ -73,8 +73,8 @@ from napari_psfit.fit.models.base import part_of
 BRIGHTENED = 0.15  # a change of photons that neighbours must be fitted again for
 LIGHT_REACH = 1.2  # of a fixed emitter's extent, within which its light is drawn
 WINDOW_REACH = 0.8  # of a member's extent, to which its window grows
-HOPELESS = 0.25  # of the price: a search whose first particles all score less is given up
-PROMISE = 0.5  # of the price: a lower score in the search is not followed up
+HOPELESS = 0.25  # of the penalty: a search whose first particles all score less is given up
+PROMISE = 0.5  # of the penalty: a lower score in the search is not followed up
 TOLERANCE = 1.0  # of a fit's last step, which is taken, and leaves about a tenth of an error
 
 
@@ -101,7 +101,10 @@ def bring_in(visit: Visit, index: int, params: Pointer) -> None:
     for term in range(visit.model.terms):
         params[term] = emitter[term]
     for term in range(TIED):
-        params[ANCHORS + term], params[GRIPS + term] = emitter[ANCHOR + term], emitter[GRIP + term]
+        params[ANCHORS + term], params[PRECISIONS + term] = (
+            emitter[ANCHOR + term],
+            emitter[PRECISION + term],
+        )
     for start in (0, ANCHORS):
         params[start + Y] -= visit.top
         params[start + X] -= visit.left
@@ -159,52 +162,52 @@ def search_depth(visit: Visit, fit: Pointer, count: int, trial: Pointer) -> None
 
 
 @step
-def glare_at_seed(visit: Visit, count: int) -> float:
-    glare, seed = 0.0, visit.seed
+def halo_light_at_seed(visit: Visit, count: int) -> float:
+    halo_light, seed = 0.0, visit.seed
     for outsider in range(count, visit.known):
         other = emitter_at(visit.crowd, visit.near[outsider])
         if distance(other, seed) < HALO * extent(visit.model, other):
-            glare = max(glare, other[PHOTONS])
-    return glare
+            halo_light = max(halo_light, other[PHOTONS])
+    return halo_light
 
 
 @routine
 def try_fewer(visit: Visit, fit: Pointer, count: int, base: Outcome, trial: Pointer) -> int:
     """Drop the weakest member if the rest do as well. Returns 1 if so, −1 if it did not try."""
     model, rules = visit.model, visit.rules
-    place, strength = weakest_member(model, rules, fit, count, glare_at_seed(visit, count))
-    heir, nearest = nearest_member(model, fit, count, place)
+    place, strength = weakest_member(model, rules, fit, count, halo_light_at_seed(visit, count))
+    receiver, nearest = nearest_member(model, fit, count, place)
     verdict = -1
     for _ in range(2):
-        price = price_of(
+        penalty = penalty_of(
             model, rules, visit.seed, fit, count, place, base.chi2, visit.floor, visit.excess
         )
-        if verdict < 0 and not strength < 2 * price:
+        if verdict < 0 and not strength < 2 * penalty:
             break
         verdict = 0
-        target = base.cost + price if strength else math.inf
+        target = base.cost + penalty if strength else math.inf
         if drop_member(
-            visit, fit, count, trial, place, heir if nearest < rules.coupled else -1, target
+            visit, fit, count, trial, place, receiver if nearest < rules.coupled else -1, target
         ):
             return 1
         # An anchored one cannot move to take its neighbour's light, but that could take its.
-        if not (nearest < rules.coupled and member(model, fit, heir)[GRIPS + Y]):
+        if not (nearest < rules.coupled and member(model, fit, receiver)[PRECISIONS + Y]):
             break
-        place, heir = heir, place
+        place, receiver = receiver, place
     return verdict
 
 
 @routine
 def drop_member(
-    visit: Visit, fit: Pointer, count: int, trial: Pointer, place: int, heir: int, target: float
+    visit: Visit, fit: Pointer, count: int, trial: Pointer, place: int, receiver: int, target: float
 ) -> bool:
-    """Fit without it, its light given to any `heir`. Keep that if it costs under `target`."""
+    """Fit without it, its light given to any `receiver`. Keep that if it costs under `target`."""
     model, rules, near = visit.model, visit.rules, visit.near
     weakest = member(model, fit, place)
     last = count - 1  # takes the weakest's place
     copy_fit(fit, trial, COVARIANCE)
-    if heir >= 0:
-        taker = member(model, trial, heir)
+    if receiver >= 0:
+        taker = member(model, trial, receiver)
         taker[PHOTONS] += weakest[PHOTONS]
         for axis in range(PHOTONS):
             taker[axis] += weakest[PHOTONS] / taker[PHOTONS] * (weakest[axis] - taker[axis])
@@ -272,10 +275,10 @@ def try_more(
     score = search_for_one_more(model, room, fit, count, search, trial)
     if not score > hopeless:
         return
-    price = price_of(
+    penalty = penalty_of(
         model, rules, visit.seed, trial, count + 1, count, 1.0, visit.floor, visit.excess
     )
-    if not score + before - base.deviance > PROMISE * price:
+    if not score + before - base.deviance > PROMISE * penalty:
         return
     if is_full:
         count -= 1
@@ -286,10 +289,10 @@ def try_more(
     if not more.cost <= before - visit.seed[PENALTY]:
         return
     place, strength = weakest_member(model, rules, trial, count + 1, np.float64(0))
-    price = price_of(
+    penalty = penalty_of(
         model, rules, visit.seed, trial, count + 1, place, more.chi2, visit.floor, visit.excess
     )
-    if not (strength > 0 and before - more.cost > price):
+    if not (strength > 0 and before - more.cost > penalty):
         return
 
     index = add_row(visit, member(model, trial, count), row, column)
@@ -360,12 +363,12 @@ def visit_emitter(
     for camera in range(count_cameras(model)):
         variance = cameras[camera].excess * (middle_floor(part_of(room.window, camera)[0]) + 1)
         fit[camera] = seed[LEVEL] / count_cameras(model)
-        fit[GRIPS + camera] = rules.level_grip / variance
+        fit[PRECISIONS + camera] = rules.level_weight / variance
     for place in range(count):
         bring_in(visit, near[place], member(model, fit, place))
     if rules.has_depth and not seed[VISITS]:
         search_depth(visit, fit, count, trial)
-    may_change &= seed[VISITS] < rules.patience or seed[GRIP + Y] > 0
+    may_change &= seed[VISITS] < rules.patience or seed[PRECISION + Y] > 0
     seed[VISITS] += 1
     base = refine(model, room, fit, count, TOLERANCE, math.inf)
     verdict = try_fewer(visit, fit, count, base, trial) if may_change else -1

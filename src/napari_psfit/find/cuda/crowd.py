@@ -33,7 +33,9 @@ def crowd_source(psf: Psf) -> str:
         psf,
         **{"EACH_CAMERA(each)": " ".join(f"each({k})" for k in range(len(psf.zooms)))},
         RULES=", ".join(state.Rules._fields),
-        **constants_of(state, "FRAME STATE VISITS PEAK PENALTY ALONE ANCHOR GRIP TIED COLUMNS"),
+        **constants_of(
+            state, "FRAME STATE VISITS PEAK PENALTY ALONE ANCHOR PRECISION TIED COLUMNS"
+        ),
         **constants_of(state, "DROPPED SETTLED OPEN"),
         **FRAME_CONSTANTS,
         **constants_of(tiles, "NEARBY"),

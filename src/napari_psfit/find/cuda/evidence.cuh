@@ -20,7 +20,7 @@ __device__ inline float priors_cost(const float* numbers, float* fit, int count)
     float total = 0.0f;
     if (lane < terms_of(count)) {
         const float offset = fit[lane] - fit[ANCHORS + lane];
-        total = fit[GRIPS + lane] * offset * offset;
+        total = fit[PRECISIONS + lane] * offset * offset;
     }
     if (lane < count) total += oddness(numbers, member(fit, lane));
     return team_sum(total);
@@ -32,7 +32,7 @@ struct Weakest {
 };
 
 __device__ inline Weakest weakest_member(const float* numbers, const Rules& rules, float* fit,
-                                         int count, float glare) {
+                                         int count, float halo_light) {
     Weakest weakest = {0, INFINITE};
     float lowest = INFINITE;
 #pragma unroll 1
@@ -48,9 +48,9 @@ __device__ inline Weakest weakest_member(const float* numbers, const Rules& rule
             if (is_touching && emitter[PHOTONS] < rules.faintest * neighbour[PHOTONS])
                 strength = 0.0f;
         }
-        if (place == 0 && emitter[PHOTONS] < rules.faintest * glare) strength = 0.0f;
+        if (place == 0 && emitter[PHOTONS] < rules.faintest * halo_light) strength = 0.0f;
         const float rank =
-            strength + (emitter[GRIPS + Y] || !strength ? 0.0f : rules.anchored_price);
+            strength + (emitter[PRECISIONS + Y] || !strength ? 0.0f : rules.anchored_penalty);
         if (rank < lowest) weakest = {place, strength}, lowest = rank;
     }
     return weakest;
@@ -72,7 +72,7 @@ __device__ inline Nearest nearest_member(float* fit, int count, int place) {
 }
 
 // The deviance that the emitter at `place` must explain, on this `floor` of known light.
-__device__ inline float price_of(const Rules& rules, const float* seed, float* fit, int count,
+__device__ inline float penalty_of(const Rules& rules, const float* seed, float* fit, int count,
                                  int place, float chi2, float floor, float excess) {
     float light = 0.0f;
 #pragma unroll 1
@@ -82,8 +82,8 @@ __device__ inline float price_of(const Rules& rules, const float* seed, float* f
 #pragma unroll
     for (int camera = 0; camera < CAMERAS; ++camera) floor += fit[camera];
     const float variance = excess * (light + rules.area * fmaxf(floor, 0.0f)) + 1e-12f;
-    const float price = member(fit, place)[GRIPS + Y] ? rules.anchored_price : seed[PENALTY];
-    return price * fmaxf(chi2, 1.0f) + seed[ALONE] * rules.misfit * light * light / variance;
+    const float penalty = member(fit, place)[PRECISIONS + Y] ? rules.anchored_penalty : seed[PENALTY];
+    return penalty * fmaxf(chi2, 1.0f) + seed[ALONE] * rules.misfit * light * light / variance;
 }
 
 // Whether chi-square or an odd shape hints at one more emitter.

@@ -26,7 +26,7 @@ __device__ inline void bring_in(const Visit& visit, int index, float* params) {
     if (term < EMITTER_TERMS) params[term] = emitter[term] - origin;
     if (term < TIED) {
         params[ANCHORS + term] = emitter[ANCHOR + term] - origin;
-        params[GRIPS + term] = emitter[GRIP + term];
+        params[PRECISIONS + term] = emitter[PRECISION + term];
     }
     warp_barrier();
 }
@@ -78,16 +78,16 @@ __device__ inline void search_depth(const Visit& visit, float* fit, int count, f
     for (int place = 1; place < count; ++place) add_to_floor(visit.room, member(fit, place), -1.0f);
 }
 
-// Fits without the member at `place`, its light given to `heir` if there is one. Keeps that if it
+// Fits without the member at `place`, its light given to `receiver` if there is one. Keeps that if it
 // costs under `target`.
 __device__ inline bool drop_member(const Visit& visit, float* fit, int count, float* trial,
-                                   int place, int heir, float target) {
+                                   int place, int receiver, float target) {
     const Rules& rules = visit.rules;
     const float* weakest = member(fit, place);
     const int last = count - 1;  // takes the weakest's place
     copy_fit(fit, trial, COVARIANCE);
-    if (heir >= 0 && team_lane() == 0) {
-        float* taker = member(trial, heir);
+    if (receiver >= 0 && team_lane() == 0) {
+        float* taker = member(trial, receiver);
         taker[PHOTONS] += weakest[PHOTONS];
         for (int axis = 0; axis < PHOTONS; ++axis)
             taker[axis] += weakest[PHOTONS] / taker[PHOTONS] * (weakest[axis] - taker[axis]);
@@ -111,15 +111,15 @@ __device__ inline bool drop_member(const Visit& visit, float* fit, int count, fl
     return true;
 }
 
-__device__ inline float glare_at_seed(const Visit& visit, int count) {
+__device__ inline float halo_light_at_seed(const Visit& visit, int count) {
     const float* seed = visit.seed;
-    float glare = 0.0f;
+    float halo_light = 0.0f;
     FOR_EACH (outsider, visit.known - count) {
         const float* other = emitter_at(visit.crowd, visit.near[count + outsider]);
         if (distance(other, seed) < HALO * extent(visit.room.numbers, other))
-            glare = fmaxf(glare, other[PHOTONS]);
+            halo_light = fmaxf(halo_light, other[PHOTONS]);
     }
-    return team_max(glare);
+    return team_max(halo_light);
 }
 
 // Drops the weakest member if the rest do as well. Returns 1 if so, -1 if it did not try.
@@ -127,22 +127,22 @@ __device__ inline int try_fewer(const Visit& visit, float* fit, int count, const
                                 float* trial) {
     const Rules& rules = visit.rules;
     auto [place, strength] =
-        weakest_member(visit.room.numbers, rules, fit, count, glare_at_seed(visit, count));
-    auto [heir, nearest] = nearest_member(fit, count, place);
+        weakest_member(visit.room.numbers, rules, fit, count, halo_light_at_seed(visit, count));
+    auto [receiver, nearest] = nearest_member(fit, count, place);
     const bool is_coupled = nearest < rules.coupled;
     int verdict = -1;
 #pragma unroll 1
     for (int attempt = 0; attempt < 2; ++attempt) {
-        const float price =
-            price_of(rules, visit.seed, fit, count, place, base.chi2, visit.floor, visit.excess);
-        if (verdict < 0 && !(strength < 2 * price)) break;
+        const float penalty =
+            penalty_of(rules, visit.seed, fit, count, place, base.chi2, visit.floor, visit.excess);
+        if (verdict < 0 && !(strength < 2 * penalty)) break;
         verdict = 0;
-        const float target = strength ? base.cost + price : INFINITE;
-        if (drop_member(visit, fit, count, trial, place, is_coupled ? heir : -1, target)) return 1;
+        const float target = strength ? base.cost + penalty : INFINITE;
+        if (drop_member(visit, fit, count, trial, place, is_coupled ? receiver : -1, target)) return 1;
         // An anchored one cannot move to take its neighbour's light, but that could take its.
-        if (!(is_coupled && member(fit, heir)[GRIPS + Y])) break;
-        const int other = heir;
-        heir = place, place = other;
+        if (!(is_coupled && member(fit, receiver)[PRECISIONS + Y])) break;
+        const int other = receiver;
+        receiver = place, place = other;
     }
     return verdict;
 }
@@ -186,8 +186,8 @@ __device__ inline void try_more(Visit& visit, float* fit, int count, const Outco
     copy_fit(fit, trial, COVARIANCE);
     const float score = search_for_one_more(room, fit, count, search, trial);
     if (!(score > hopeless)) return;
-    float price = price_of(rules, visit.seed, trial, count + 1, count, 1.0f, visit.floor, visit.excess);
-    if (!(score + before - base.deviance > PROMISE * price)) return;
+    float penalty = penalty_of(rules, visit.seed, trial, count + 1, count, 1.0f, visit.floor, visit.excess);
+    if (!(score + before - base.deviance > PROMISE * penalty)) return;
     if (is_full) {
         --count;
         bring_in(visit, visit.near[count], member(fit, count));
@@ -197,8 +197,8 @@ __device__ inline void try_more(Visit& visit, float* fit, int count, const Outco
     const Outcome more = refine(room, trial, count + 1, TOLERANCE, before - visit.seed[PENALTY]);
     if (!(more.cost <= before - visit.seed[PENALTY])) return;
     const auto [place, strength] = weakest_member(room.numbers, rules, trial, count + 1, 0.0f);
-    price = price_of(rules, visit.seed, trial, count + 1, place, more.chi2, visit.floor, visit.excess);
-    if (!(strength > 0.0f && before - more.cost > price)) return;
+    penalty = penalty_of(rules, visit.seed, trial, count + 1, place, more.chi2, visit.floor, visit.excess);
+    if (!(strength > 0.0f && before - more.cost > penalty)) return;
 
     const int index = add_row(visit, member(trial, count), row, column);
     if (index < 0) return;
@@ -267,12 +267,12 @@ __device__ inline void visit_emitter(const float* numbers, const Rules& rules, c
 #pragma unroll
     for (int camera = 0; camera < CAMERAS; ++camera) {
         const float light = middle_floor(part_of(visit.room.window, camera)) + 1.0f;
-        const float grip = rules.level_grip / (cameras[camera].excess * light);
-        ONE_LANE(fit[camera] = seed[LEVEL] / CAMERAS, fit[GRIPS + camera] = grip);
+        const float prior_precision = rules.level_weight / (cameras[camera].excess * light);
+        ONE_LANE(fit[camera] = seed[LEVEL] / CAMERAS, fit[PRECISIONS + camera] = prior_precision);
     }
     for (int place = 0; place < count; ++place) bring_in(visit, near[place], member(fit, place));
     if (rules.has_depth && !seed[VISITS]) search_depth(visit, fit, count, trial);
-    may_change &= seed[VISITS] < rules.patience || seed[GRIP + Y] > 0.0f;
+    may_change &= seed[VISITS] < rules.patience || seed[PRECISION + Y] > 0.0f;
     ONE_LANE(seed[VISITS] += 1.0f);
     const Outcome base = refine(visit.room, fit, count, TOLERANCE, INFINITE);
     const int verdict = may_change ? try_fewer(visit, fit, count, base, trial) : -1;

@@ -52,8 +52,13 @@ def haze_of(frames: Frames, lit: Frames, sigma: float, region: Region) -> tuple[
     figure is less by what their misfit leaves there, which grows with the share that they light.
     """
     inside = np.s_[:, region[0] : region[1], region[2] : region[3]]
-    light, photons, bare = (a[inside] for a in (lit.background(), frames.photons(), frames.background()))
-    field, variance = blurred(minus(photons, light), _radius_for(sigma)), variance_of(light, lit.chip)
+    light, photons, bare = (
+        a[inside] for a in (lit.background(), frames.photons(), frames.background())
+    )
+    field, variance = (
+        blurred(minus(photons, light), _radius_for(sigma)),
+        variance_of(light, lit.chip),
+    )
     is_dark = ((light - bare) ** 2 < variance)[:, ::3, ::3]
     field, variance = (each[:, ::3, ::3][is_dark] for each in (field, variance))
     if not len(field):

@@ -94,7 +94,9 @@ def mismatch_of(deviations: Floats) -> Floats:
 def _odd_shares(deviations: Floats, frames: int) -> Floats:
     """Of the bins that are too dark. Molecules add light, so far brighter ones count for little."""
     limit = 1.25 * (1 + frames**-0.5)
-    darker, brighter = (np.count_nonzero(a, -1) for a in (deviations < -limit, deviations > 2 * limit))
+    darker, brighter = (
+        np.count_nonzero(a, -1) for a in (deviations < -limit, deviations > 2 * limit)
+    )
     return np.asarray((darker + brighter / 8) / deviations.shape[-1])
 
 

@@ -21,10 +21,10 @@ from napari_psfit.fit.models import Model, count_cameras, draw, draw_slopes, pri
 from napari_psfit.fit.models.base import PART, Psf, Window
 from napari_psfit.fit.rois import MIN_MODEL
 
-# A fit is its terms; for each the mean and the precision of a normal prior, its anchor and grip;
+# A fit is its terms; for each the mean and the precision of a normal prior, its anchor;
 # and then their covariance matrix, with the last step as one more column.
 ANCHORS = SIDE + 16  # after room for one more emitter, which a search proposes
-GRIPS, COVARIANCE = 2 * ANCHORS, 3 * ANCHORS
+PRECISIONS, COVARIANCE = 2 * ANCHORS, 3 * ANCHORS
 assert SIDE + PARAMETERS <= ANCHORS
 FIT_SIZE = COVARIANCE + ENTRIES
 
@@ -142,11 +142,11 @@ def add_priors(model: Model, fit: Pointer, params: Pointer, count: int, fisher: 
     """Add the priors to the Fisher matrix and the gradient. Returns their part of the cost."""
     total, terms = 0.0, terms_of(model, count)
     for term in range(terms):
-        if fit[GRIPS + term]:
+        if fit[PRECISIONS + term]:
             offset = params[term] - fit[ANCHORS + term]
-            fisher[term * (SIDE + 1)] += fit[GRIPS + term]
-            fisher[terms * SIDE + term] -= fit[GRIPS + term] * offset
-            total += fit[GRIPS + term] * offset * offset
+            fisher[term * (SIDE + 1)] += fit[PRECISIONS + term]
+            fisher[terms * SIDE + term] -= fit[PRECISIONS + term] * offset
+            total += fit[PRECISIONS + term] * offset * offset
     for place in range(count):
         first = terms_of(model, place)
         for index in range(SHAPE, model.terms):

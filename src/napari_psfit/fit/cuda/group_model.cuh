@@ -86,13 +86,13 @@ __device__ inline float add_priors(const Room& room, const float* fit, const flo
     const int term = team_lane(), terms = terms_of(count);
     float cost = 0.0f;
     if (term < terms) {
-        const float grip = fit[GRIPS + term], offset = params[term] - fit[ANCHORS + term];
+        const float prior_precision = fit[PRECISIONS + term], offset = params[term] - fit[ANCHORS + term];
         const int index = (term - CAMERAS) % EMITTER_TERMS;
         Prior own = {};
         if (index >= SHAPE) own = prior(room.numbers, params + term - index, index);
-        fisher[term * (SIDE + 1)] += grip + own.precision;
-        fisher[terms * SIDE + term] -= grip * offset + own.pull;
-        cost = grip * offset * offset + own.cost;
+        fisher[term * (SIDE + 1)] += prior_precision + own.precision;
+        fisher[terms * SIDE + term] -= prior_precision * offset + own.pull;
+        cost = prior_precision * offset * offset + own.cost;
     }
     warp_barrier();
     return team_sum(cost);

@@ -46,7 +46,7 @@ def joint_source(file: Path, psf: Psf, **more: Any) -> str:
         **constants_of(linear, "PINNED MIN_PIVOT"),
         **constants_of(squares, "SIDE"),
         **constants_of(particles, "INERTIA PULL"),
-        **constants_of(group_model, "ANCHORS GRIPS COVARIANCE SPARE_LIGHT"),
+        **constants_of(group_model, "ANCHORS PRECISIONS COVARIANCE SPARE_LIGHT"),
         **constants_of(group_refine, "MAX_STEPS FIRST_DAMPING MIN_DAMPING ROUNDING HOPE"),
         **constants_of(group_refine, "OUTSIDE LONGEST_MOVE MOST_DIMMING"),
         **constants_of(group_swarm, "PARTICLES AXES DEPTH_AXIS SPEED_LIMIT STIFFNESS"),

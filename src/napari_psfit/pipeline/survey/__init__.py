@@ -92,7 +92,9 @@ def survey_movie(rig: Rig, settings: Settings, taken: slice) -> Survey:
     readers = [
         Reader.of(*each, is_temporal=is_temporal) for each in zip(movies, chips, strict=True)
     ]
-    scenes = Scenes(tuple(readers), replace(_optics(rig, chips[0].shape, sigma), is_moving=settings.moving))
+    scenes = Scenes(
+        tuple(readers), replace(_optics(rig, chips[0].shape, sigma), is_moving=settings.moving)
+    )
     starts = spread_over(range(-(-len(movies[0]) // BLOCK)), _BLOCKS) * BLOCK
     blocks = [scenes.block_at(start) for start in starts.tolist()]
     scenes = _with_priors(scenes, blocks, box)

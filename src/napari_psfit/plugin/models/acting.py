@@ -152,6 +152,8 @@ def _with_filters_applied(results: Sequence[Result], own_columns: Sequence[str])
 def _lines_of(step: Step, call: Call, sample: Sequence[Result], into: str) -> list[str] | None:
     """The source that repeats `call` on ``locs``, unless that of a table it needs is unknown."""
     declared, options = step.operation, step.operation.changed(call.options)
+    if declared.name not in psfit.__all__:  # a report that only has a command
+        return []
     own, before, sources = "locs", [], {}
     for option in declared.options.values():
         if option.takes_table and refers_to(options.get(option.fills)) == "channel":
