@@ -12,13 +12,12 @@ from napari_psfit.cli import main
 from napari_psfit.simulate import random_spots, simulate_movie
 
 
-def test_it_shows_a_movie_that_thins_out_dims_and_has_cosmic_rays(tmp_path):
+def test_it_shows_a_movie_that_thins_out_dims_and_has_specks_at_its_end(tmp_path):
     shape = (400, 48, 64)
     early, late = (random_spots(shape, n, photons=p, spacing=10) for n, p in ((6, 3000), (2, 1500)))
     truth = pd.concat([early[early["frame"] < 200], late[late["frame"] >= 200]])
-    movie = simulate_movie(truth, shape, background=20)
-    rays = np.arange(300, 400, 5)
-    movie[rays, 3, rays // 5 - 40] = 3000
+    specks = random_spots(shape, 1, sigma=0.45, photons=1000, margin=4, seed=1)[300::5]
+    movie = simulate_movie(pd.concat([truth, specks]), shape, background=20)
     locs = psfit.localize(movie, camera=SCMOS)
     table = timeline(locs).table.groupby(lambda row: row // 50).mean()
     np.testing.assert_allclose(table["molecules"], [6, 6, 2, 2], rtol=0.03)

@@ -349,7 +349,7 @@ class Job:
 
 
 def doubts_of_table(locs: pd.DataFrame) -> list[str]:
-    """Sentences for the user, if a run lost frames or many spots, or its spots are not as assumed."""
+    """Sentences for the user, if a run lost frames or many spots, or its spots are odd."""
     return chunks.doubts_of_losses(locs) + doubts_of_misfit(locs) + doubts_of_motion(locs)
 
 

@@ -46,8 +46,8 @@ def weakest_member(
 ) -> tuple[int, float]:
     """Its place, and its squared photons over their variance; 0 if it is lost in another's halo.
 
-    `halo_light` is the photons of the brightest fixed emitter whose halo reaches the seed. Of members
-    that are about as weak, one that is only there because it was expected goes first.
+    `halo_light` is the photons of the brightest fixed emitter whose halo reaches the seed. Of
+    members that are about as weak, one that is only there because it was expected goes first.
     """
     weakest, least, lowest = 0, math.inf, math.inf
     for place in range(count):

@@ -165,6 +165,10 @@ def _are_sharp(
     row, column = patches[:, half], patches[:, :, half]
     arms = np.array([row[:, :half], row[:, -half:], column[:, :half], column[:, -half:]])
     is_there &= at_rim | (patches[:, half, half] - arms.min(axis=2).max(axis=0) > height / 8)
+    # And what a spot leaves has no step in it.
+    left = (patches - images)[:, half - 2 : half + 3, half - 2 : half + 3]
+    steps = np.c_[np.diff(left[:, 2]), np.diff(left[:, :, 2])]
+    is_there &= abs(steps).max(axis=1) < height / 2
     return np.asarray(
         is_narrow & is_there & (height**2 * np.pi * long * short > _FAINTEST**2 * variance)
     )
