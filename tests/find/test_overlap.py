@@ -6,8 +6,6 @@ from matching import coverage, errors, match, score
 from scenes import SCMOS, airy_movie, astigmatic, dense, lone_spots, pairs
 
 from napari_psfit import localize
-from napari_psfit.find import finder
-from napari_psfit.fit.rows import SINGULAR, STATUS
 from napari_psfit.simulate import simulate_movie
 
 
@@ -112,18 +110,3 @@ def test_a_crowd_is_resolved_with_each_molecule_reported_once(model):
     assert locs["n_emitters"].max() == 4
     assert np.isfinite(locs).all(axis=None)
     assert (locs.filter(like="_err") > 0).all(axis=None)
-
-
-def test_a_bright_peak_keeps_its_single_fit_where_every_joint_fit_fails(monkeypatch):
-    shape, truth = pairs(4.5 * 1.3, 5)
-    described = finder.Finder.described
-
-    def failed(*arguments):
-        rows = described(*arguments)
-        rows[:, STATUS] = SINGULAR
-        return rows
-
-    monkeypatch.setattr(finder.Finder, "described", failed)
-    locs = localize(simulate_movie(truth, shape), psf_sigma=1.3)
-    assert (locs["n_emitters"] == 1).all()
-    assert score(locs, truth)[0] > 0.9

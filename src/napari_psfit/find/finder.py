@@ -27,8 +27,8 @@ from napari_psfit.find.detect import Region
 from napari_psfit.find.frames import Frames
 from napari_psfit.find.neighbours import Among, neighbour_counts, neighbours
 from napari_psfit.find.peaks import Peaks
-from napari_psfit.find.rows import EXTRA, FRAME, IS_JOINT, PEAK
-from napari_psfit.find.rules import penalties_for, rules_for
+from napari_psfit.find.rows import EXTRA, FRAME, PEAK
+from napari_psfit.find.rules import POOR_FIT, penalties_for, rules_for
 from napari_psfit.find.scene import Scene, density, field
 from napari_psfit.fit.boxes import fit_in_place
 from napari_psfit.fit.emitters import Emitters
@@ -42,11 +42,9 @@ from napari_psfit.settings import Settings
 # Of the PSF's width:
 NARROWEST = 0.45  # less is a hot pixel or a cosmic ray
 WIDE = 1.4  # more must fit well
-SAME_SPOT = 2.0  # a row within it of a peak accounts for that peak
 
 CLEAR = 2.0  # times the threshold: a peak that is surely something
 REACH = 1.5  # pixels from a peak, within which the swarm looks for its spot
-POOR_FIT = 3.0  # standard deviations of chi-square
 ODD_WIDTH = 2.0  # standard deviations of a width
 
 
@@ -230,7 +228,7 @@ class Finder:
             first_emitters(peaks),
         )
         odd = ODD_WIDTH if self.psf.shape_terms == 1 else math.inf
-        chi2 = 1 + POOR_FIT * math.sqrt(2) / self.box
+        chi2 = 1 + 2 * POOR_FIT * math.sqrt(2) / self.box
         near = neighbours(peaks.rows, detected.FRAME, self._lone_reach, 1)
         singles.trust_singles(
             fits, near, singles.Single(chi2, traits.sigma, odd, traits.spread), emitters
@@ -240,9 +238,8 @@ class Finder:
         joints = self.described(frames, emitters)
         live = Among(state.STATE, state.SETTLED)
         near = neighbours(emitters, state.FRAME, self._lone_reach, 1, live)
-        same = neighbours(joints, FRAME, SAME_SPOT * traits.sigma, 2, Among(IS_JOINT, 1))
         rows = empty(joints, joints.shape)
-        verdicts.choose_fits(joints, fits, near, same, traits.sigma, rows)
+        verdicts.choose_fits(joints, fits, near, traits.sigma, rows)
         return rows
 
 

@@ -119,17 +119,14 @@ class Backdrop:
 
     @classmethod
     def joined(cls, parts: list[Backdrop]) -> Backdrop:
-        """The frames of `parts`, one after another."""
-        if len(parts) == 1:
-            return parts[0]
-        distinct = list({id(part.images): part.images for part in parts}.values())
-        starts = np.cumsum([0, *map(len, distinct)]).tolist()
-        first_of = {id(images): start for images, start in zip(distinct, starts, strict=False)}
-        terms, start = joined([part.terms for part in parts]), 0
-        for part in parts:
-            renumber_images(terms[start : start + len(part.terms)], first_of[id(part.images)])
-            start += len(part.terms)
-        return cls(joined(distinct), terms)
+        """The frames of `parts`, one after another, on the host."""
+        distinct = {id(part.images): part.images for part in parts}
+        firsts = dict(
+            zip(distinct, accumulate(map(len, distinct.values()), initial=0), strict=False)
+        )
+        terms = joined([part.terms for part in parts])
+        terms[:, IMAGE] += [firsts[id(part.images)] for part in parts for _ in part.terms]
+        return cls(joined([*distinct.values()]), terms)
 
 
 def with_rim(images: Floats) -> Floats:
@@ -263,12 +260,6 @@ class Frames:
 def clamped(value: float, low: float, high: float) -> float:
     """NaN becomes `low`, so that an index can be made of it."""
     return min(value, high) if value > low else low
-
-
-@rowwise
-def renumber_images(terms: Table, first: int) -> None:
-    for n in each(len(terms)):
-        terms[n, IMAGE] += first
 
 
 @rowwise

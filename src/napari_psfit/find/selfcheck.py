@@ -123,7 +123,7 @@ def _backgrounds(card: Card | None) -> Rows:
     counts = card.upload(counts) if card else counts
     lasting = followed(counts, chip, arrays.beside(counts, image), np.zeros(len(counts)))
     own = on_own_opening(counts, chip, known.TRAITS.radius)
-    return arrays.on_host(Frames.joined([lasting, own]).background())[0]
+    return arrays.on_host(arrays.joined([lasting.background(), own.background()]))[0]
 
 
 def _images_agree(images: Rows, expected: Rows) -> NDArray[np.bool_]:

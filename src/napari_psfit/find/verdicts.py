@@ -86,24 +86,11 @@ def judge_emitters(emitters: Table, height: int, width: int, is_round: bool, row
             rows[n, STATUS] = NO_SPOT
 
 
-@step
-def is_orphan(joints: Table, n: int, same: IntTable) -> bool:
-    """Whether a row failed and no good one accounts for its light, so that a spot would vanish."""
-    status = joints[n, STATUS]
-    is_failed = status != OK and status != OUTSIDE_FRAME and status != REDUNDANT
-    for slot in range(same.shape[1]):
-        is_failed = is_failed and (same[n, slot] < 0 or joints[same[n, slot], STATUS] != OK)
-    return bool(is_failed)
-
-
 @rowwise
-def choose_fits(
-    joints: Table, singles: Table, near: IntTable, same: IntTable, sigma: float, rows: Table
-) -> None:
+def choose_fits(joints: Table, singles: Table, near: IntTable, sigma: float, rows: Table) -> None:
     """For each emitter its joint fit, unless the single fit of its peak stands.
 
-    `near` are the live emitters that could pull a single fit, and `same` the joint fits that could
-    be of the same spot.
+    `near` are the live emitters that could pull a single fit.
     """
     for n in each(len(joints)):
         peak, is_dropped = int(joints[n, PEAK]), joints[n, STATUS] == REDUNDANT
@@ -114,7 +101,6 @@ def choose_fits(
             # A spot that the single fit found too narrow or too wide is not rescued by a prior.
             stands = (status == OK and shift < sigma) or status == WIDTH_AT_BOUND
             stands = stands and not is_dropped and near[n, 0] < 0
-            stands = stands or (status == OK and is_orphan(joints, n, same))
         if stands:
             copy_row(singles, peak, rows, n)
         else:

@@ -219,6 +219,4 @@ def _typical(widths: NDArray[Any], errors: NDArray[Any], sigma: float) -> float:
 
 
 def _quantile(values: NDArray[Any], weights: NDArray[Any], part: float) -> float:
-    order = np.argsort(values)
-    total = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(total, part * total[-1])]])
+    return float(np.quantile(values, part, weights=weights, method="inverted_cdf"))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter
 
 from napari_psfit.analysis.channels import camera_photons
 from napari_psfit.analysis.columns import Floats, like, numbers, warn
@@ -21,10 +22,12 @@ from napari_psfit.calibration.ipalm_calibration import IpalmCalibration, coarse_
 from napari_psfit.calibration.read import as_calibration
 from napari_psfit.camera import Camera, make_sensor
 from napari_psfit.camera.estimate import CameraEstimate
+from napari_psfit.find.filters import variance_of
 from napari_psfit.io.movies import Movie
 from napari_psfit.pipeline.channel_job import channel_rig, file_of
 from napari_psfit.pipeline.job import Job
 from napari_psfit.pipeline.localize import run_job
+from napari_psfit.pipeline.scenes import Scenes
 from napari_psfit.pipeline.survey import Survey
 from napari_psfit.settings import DEFAULT_EMITTERS, Settings
 
@@ -100,10 +103,20 @@ def ipalm_job(
         rig,
         calibration=ipalm.astigmatism,
         file=file_of(calibration),
-        prefers_local=True,
+        prefers_local=_has_flat_background,
         finish=finish,
     )
     return Job(rig, settings, survey)
+
+
+def _has_flat_background(scenes: Scenes, block: range) -> bool:
+    """Whether hardly a pixel has detail of a spot's size that reaches a third of its noise."""
+    for reader in scenes.readers:
+        image = reader.fetch(block, np.array([block.start])).on(None).background()[0]
+        detail = image - gaussian_filter(image, reader.traits.box / 3)
+        if np.quantile(9 * detail**2 / variance_of(image, reader.chip), 0.99) > 1:
+            return False
+    return True
 
 
 def _finished(

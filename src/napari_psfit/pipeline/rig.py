@@ -22,6 +22,7 @@ from napari_psfit.fit.models.spline import Spline
 from napari_psfit.io.movies import Movie, as_movie
 from napari_psfit.io.movies.stack import Stack
 from napari_psfit.pipeline.depth import calibration_of
+from napari_psfit.pipeline.scenes import Scenes
 from napari_psfit.settings import Settings, describe_camera
 
 
@@ -77,7 +78,7 @@ class Rig:
     file
         Of the calibration that joins several cameras, if it has one.
     prefers_local
-        Whether each frame tells its own background wherever that is flat.
+        Says of a block whether each frame had better tell its own background.
     finish
         Makes the run's table from that of the fits, given each camera's values.
     """
@@ -86,7 +87,7 @@ class Rig:
     calibration: AstigmaticCalibration | PsfCalibration | None = None
     shares: tuple[float, ...] | None = None
     file: str | None = None
-    prefers_local: bool = False
+    prefers_local: Callable[[Scenes, range], bool] | None = None
     finish: Callable[[pd.DataFrame, tuple[CameraEstimate, ...]], pd.DataFrame] | None = None
 
     @classmethod

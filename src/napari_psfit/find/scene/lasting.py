@@ -34,9 +34,7 @@ _GAUSSIAN = 0.6  # of the Laplacian's power, which the fit must explain
 _TAPER = 2.0  # widths over which a fit's weights fade, so that neighbours matter little
 _RINGS = 0.08  # of its peak: the most that a real spot has, away from its core, above a Gaussian
 _STEPS, _ROUNDS = 8, 6
-_HOPELESS = 1.1  # times the widest that a spot of its contrast may be
-_NEWS = 0.1  # of a spot's rings: a smaller change in its neighbours' light needs no new fit
-_SHORTEST_STEP, _LONGEST_STEP = 0.01, 0.7  # in the logarithm of the light, where there is any
+_LONGEST_STEP = 0.7  # in the logarithm of the light, where there is any
 
 _detector = lru_cache(8)(Detector)
 
@@ -119,9 +117,7 @@ def _sharp_spots(image: Floats, peaks: Peaks, chip: Chip, traits: Traits, widest
     patches = seen = padded[squares]
     places = np.c_[peaks.y, peaks.x]
     at_rim = np.minimum(places, np.subtract(chip.shape, 1) - places).min(axis=1) < _RIM
-    contrast = np.ptp(patches, axis=(1, 2)) / variance_of(patches.min(axis=(1, 2)), chip)
-    too_wide = _HOPELESS * _widest_at(contrast * chip.sensor.excess, widest)
-    logarithms, images, explained = _fit_gaussians(seen, sigma, too_wide)
+    logarithms, images, explained = _fit_gaussians(seen, sigma)
     for turn in range(_ROUNDS):
         is_sharp = _are_sharp(logarithms, images, seen, chip, widest, at_rim)
         light, own = np.zeros_like(padded), images * is_sharp[:, None, None]
@@ -130,19 +126,11 @@ def _sharp_spots(image: Floats, peaks: Peaks, chip: Chip, traits: Traits, widest
         others, least = light[squares] - own, _RINGS * images.max(axis=(1, 2))
         if turn == _ROUNDS - 1 or not (others.max(axis=(1, 2)) * is_sharp > least).any():
             break
-        again = abs(patches - others - seen).max(axis=(1, 2)) > _NEWS * least
-        if not again.any():
-            break
-        seen = np.where(again[:, None, None], patches - others, seen)
-        fits = _fit_gaussians(seen[again], sigma, too_wide[again])
-        logarithms[again], images[again], explained[again] = fits
+        seen = patches - others
+        again = others.max(axis=(1, 2)) > least / 10
+        logarithms[again], images[again], explained[again] = _fit_gaussians(seen[again], sigma)
     keep = is_sharp & (explained > _GAUSSIAN)  # a cell's corner can be as sharp as a molecule
     return _Spots(peaks.y[keep], peaks.x[keep], images[keep])
-
-
-def _widest_at(contrast: Doubles, widest: float) -> Doubles:
-    """The more a spot outshines what it lies on, the less can it be a patch of that."""
-    return np.asarray(np.hypot(widest, 12**-0.5) * (1 + contrast / _BRILLIANT))
 
 
 def _are_sharp(
@@ -157,7 +145,8 @@ def _are_sharp(
     under = patches[:, half, half] - middle
     variance = variance_of(under, chip)
     contrast = height * chip.sensor.excess / variance
-    limit = _widest_at(contrast, widest)
+    # The more a spot outshines what it lies on, the less can it be a patch of that.
+    limit = np.hypot(widest, 12**-0.5) * (1 + contrast / _BRILLIANT)
     is_narrow = (short <= limit) & (long <= np.minimum(_LONGEST * limit, half))
     is_narrow &= ~at_rim | (contrast > _BRILLIANT / 3)
     is_there = (middle > height / 2) & (under > patches.min(axis=(1, 2)) - _RINGS * height)
@@ -174,13 +163,9 @@ def _are_sharp(
     )
 
 
-def _fit_gaussians(
-    patches: Doubles, sigma: float, too_wide: Doubles
-) -> tuple[Doubles, Doubles, Doubles]:
-    """By Gauss and Newton. One that grows `too_wide` both ways, as a cell's patch does, is left.
-
-    Returns the quadratic that is each one's logarithm, its image, and the part of the Laplacian's
-    power that it explains.
+def _fit_gaussians(patches: Doubles, sigma: float) -> tuple[Doubles, Doubles, Doubles]:
+    """By Gauss and Newton. Returns the quadratic that is each one's logarithm, its image, and the
+    part of the Laplacian's power that it explains.
     """
     y, x = np.indices(patches.shape[1:]) - patches.shape[1] // 2
     basis = np.array([y * 0 + 1, y, x, y * y, y * x, x * x], np.float32)
@@ -211,19 +196,13 @@ def _fit_gaussians(
     unit = seen(drawn(logarithms[0]))
     logarithms[:, 0] = np.log(np.maximum(wanted @ unit / (unit @ unit), 1e-3))
     sizes = np.array([1, sigma, sigma, 3 * sigma**2, 3 * sigma**2, 3 * sigma**2])
-    rows = np.arange(len(patches))
     for _ in range(_STEPS):
-        slopes = seen(drawn(logarithms[rows])[:, None] * basis)
+        slopes = seen(drawn(logarithms)[:, None] * basis)
         normal = (slopes @ slopes.swapaxes(1, 2)).astype(float)
         normal = normal * (1 + 1e-3 * np.eye(6)) + 1e-12 * np.eye(6)
-        step = np.linalg.solve(normal, slopes @ (wanted[rows] - slopes[:, 0])[..., None])[..., 0]
+        step = np.linalg.solve(normal, slopes @ (wanted - slopes[:, 0])[..., None])[..., 0]
         longest = abs(step * sizes).max(axis=1)
-        logarithms[rows] += step / np.maximum(longest / _LONGEST_STEP, 1)[:, None]
-        yy, yx, xx = logarithms[rows, 3:].T
-        is_hopeful = np.hypot(yy - xx, yx) - (yy + xx) > too_wide[rows] ** -2
-        rows = rows[is_hopeful & (longest > _SHORTEST_STEP)]
-        if not len(rows):
-            break
+        logarithms += step / np.maximum(longest / _LONGEST_STEP, 1)[:, None]
     images = drawn(logarithms)
     left = np.square(wanted - seen(images)).sum(axis=1) / (np.square(wanted).sum(axis=1) + 1e-30)
     return logarithms, images.astype(float), 1 - left

@@ -9,13 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-from scipy.ndimage import gaussian_filter
-
 from napari_psfit.camera import Camera
 from napari_psfit.camera.estimate import CameraEstimate
 from napari_psfit.compute import ahead
-from napari_psfit.find.filters import variance_of
 from napari_psfit.find.frames import largest_box
 from napari_psfit.find.known import rehearse_crowds
 from napari_psfit.find.pilot import Optics, Pilot, tuned_to
@@ -98,7 +94,7 @@ def survey_movie(rig: Rig, settings: Settings, taken: slice) -> Survey:
     starts = spread_over(range(-(-len(movies[0]) // BLOCK)), _BLOCKS) * BLOCK
     blocks = [scenes.block_at(start) for start in starts.tolist()]
     scenes = _with_priors(scenes, blocks, box)
-    if rig.prefers_local and is_temporal and _has_flat_background(scenes, blocks[0]):
+    if is_temporal and rig.prefers_local and rig.prefers_local(scenes, blocks[0]):
         return survey_movie(rig, replace(settings, background="local"), taken)
 
     pilots = {scenes.readers[0].around(block): scenes.pilot(block) for block in blocks}
@@ -186,13 +182,3 @@ def _sharpest(pilots: list[Pilot]) -> Pilot:
     counts = [len(each.spots.peaks) if each.spots else 0 for each in pilots]
     enough = [each for each, count in zip(pilots, counts, strict=True) if 2 * count >= max(counts)]
     return min(enough, key=lambda each: each.scene.traits.sigma)
-
-
-def _has_flat_background(scenes: Scenes, block: range) -> bool:
-    """Whether hardly a pixel has detail of a spot's size that reaches a third of its noise."""
-    for reader in scenes.readers:
-        image = reader.fetch(block, np.array([block.start])).on(None).background()[0]
-        detail = image - gaussian_filter(image, reader.traits.box / 3)
-        if np.quantile(9 * detail**2 / variance_of(image, reader.chip), 0.99) > 1:
-            return False
-    return True

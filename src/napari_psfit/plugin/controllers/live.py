@@ -10,6 +10,7 @@ from qtpy.QtCore import Qt
 
 import napari_psfit as psfit
 from napari_psfit.analysis.plots import save_result
+from napari_psfit.analysis.timeline import timeline
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.models.run import Run
 from napari_psfit.plugin.views import dialogs
@@ -42,7 +43,7 @@ class LiveView:
     def _measure(self, chunks: list[Any]) -> tuple[Any, float]:
         start, rows = time.monotonic(), self._run.so_far(chunks)
         with taking_notes():  # a figure that cannot be had yet is left out
-            found = (None, psfit.resolution(rows).frc_nm) if len(rows) else None
+            found = (timeline(rows), psfit.resolution(rows).frc_nm) if len(rows) else None
         self._due = time.monotonic() + max(_PAUSE_S, _PAUSES * (time.monotonic() - start))
         return found or (None, math.nan)
 
