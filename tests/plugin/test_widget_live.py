@@ -43,7 +43,7 @@ def test_following_shows_the_movie_so_far_and_ends_with_it(user, viewer, tmp_pat
     user.page.follow.setChecked(True)
     user.fill(user.page.waiting, wait_s=1)
     user.page.run.click()
-    user.until(lambda: os.utime(path) or "localizations" in user.page.status.text())
+    user.until(lambda: os.utime(path) or user.widget.runner.live.window)
     assert "keeping up" in user.page.status.text()
     user.until(lambda: os.utime(path) or any("picture" in one.name for one in viewer.layers))
     append(path, frames[520:])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -11,6 +12,7 @@ from qtpy.QtCore import Qt
 import napari_psfit as psfit
 from napari_psfit.analysis.plots import save_result
 from napari_psfit.analysis.timeline import timeline
+from napari_psfit.base.errors import PsfitError
 from napari_psfit.plugin.controllers.session import Session
 from napari_psfit.plugin.models.run import Run
 from napari_psfit.plugin.views import dialogs
@@ -25,6 +27,7 @@ class LiveView:
         self._worker, self._due = session.worker(), 0.0
         self._chunks = 0  # that were measured last
         self._timeline: Any = None
+        self._figure: Any = None
         self.window: dialogs.PlotWindow | None = None
         self.words: list[str] = []
 
@@ -42,30 +45,31 @@ class LiveView:
 
     def _measure(self, chunks: list[Any]) -> tuple[Any, float]:
         start, rows = time.monotonic(), self._run.so_far(chunks)
-        with taking_notes():  # a figure that cannot be had yet is left out
-            found = (timeline(rows), psfit.resolution(rows).frc_nm) if len(rows) else None
+        frc_nm = math.nan
+        with taking_notes(), suppress(PsfitError):  # a figure that cannot be had yet is left out
+            frc_nm = psfit.resolution(rows).frc_nm
+        over_time = timeline(rows)
         self._due = time.monotonic() + max(_PAUSE_S, _PAUSES * (time.monotonic() - start))
-        return found or (None, math.nan)
+        return over_time, frc_nm
 
     def _show(self, found: tuple[Any, float]) -> None:
         is_first, (self._timeline, frc_nm) = self._timeline is None, found
         self.words = [] if math.isnan(frc_nm) else [f"resolution {frc_nm:.0f} nm so far"]
-        if is_first and self._timeline is not None:
-            self.window = dialogs.PlotWindow(
-                self._parent, "The movie so far", self._timeline.plot()
-            )
+        if is_first:
+            self._figure = self._timeline.plot()
+            self.window = dialogs.PlotWindow(self._parent, "The movie so far", self._figure)
             self.window.setAttribute(Qt.WidgetAttribute.WA_ShowWithoutActivating)
             self.window.finished.connect(self._on_closed)
             self.window.save.clicked.connect(self._session.guarded(self._save))
             self.window.show()
         elif self.window is not None:
-            self.window.figure.clear()
-            self._timeline.plot(self.window.figure).canvas.draw_idle()
+            self._figure.clear()
+            self._timeline.plot(self._figure).canvas.draw_idle()
 
     def _on_closed(self) -> None:
         self.window = None
 
     def _save(self) -> None:
         start = self._session.suggest_file().with_suffix(".csv")
-        if path := dialogs.ask_save(self.window, "Save", start, {"Numbers (*.csv)": ".csv"}):
+        if path := dialogs.ask_save(self.window, "Save", start, {".csv": "Numbers"}):
             save_result(self._timeline, path)
