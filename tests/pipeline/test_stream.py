@@ -188,6 +188,9 @@ def test_a_folder_is_followed_from_movie_to_movie(movie, whole, tmp_path):
     write_dax(folder / "one.dax", movie[:400], count=len(movie))
     for number in range(2):
         tifffile.imwrite(folder / f"snapshot{number}.tif", movie[number])
+    (folder / ".cell").mkdir()
+    for number, frame in enumerate(movie[:20]):
+        tifffile.imwrite(folder / ".cell" / f"{number:03}.tif", frame)
     tables, is_over = tmp_path / "tables", threading.Event()
 
     def wait_for(name):
@@ -199,12 +202,9 @@ def test_a_folder_is_followed_from_movie_to_movie(movie, whole, tmp_path):
 
     def record():
         wait_for("one_locs.parquet.unfinished")  # so the first block was fitted while it grew
+        (folder / ".cell").rename(folder / "cell")
         with (folder / "one.dax").open("ab") as file:
             file.write(movie[400:].tobytes())
-        (folder / ".cell").mkdir()
-        for number, frame in enumerate(movie[:20]):
-            tifffile.imwrite(folder / ".cell" / f"{number:03}.tif", frame)
-        (folder / ".cell").rename(folder / "cell")
 
     (writer := threading.Thread(target=record)).start()
     try:

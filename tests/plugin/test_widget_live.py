@@ -1,7 +1,5 @@
 """Run on a movie that grows."""
 
-import os
-
 import pandas as pd
 import pytest
 from movie_files import write_dax
@@ -41,13 +39,16 @@ def test_run_takes_the_frames_that_came_since_the_file_was_opened(user, viewer, 
 def test_following_shows_the_movie_so_far_and_ends_with_it(user, viewer, tmp_path, frames):
     layer = opened(user, viewer, path := tmp_path / "run.dax", frames[:520])
     user.page.follow.setChecked(True)
-    user.fill(user.page.waiting, wait_s=1)
+    user.fill(user.page.waiting, wait_s=600)
     user.page.run.click()
-    user.until(lambda: os.utime(path) or user.widget.runner.live.window)
+    user.until(lambda: user.widget.runner.live.window)
     assert "keeping up" in user.page.status.text()
-    user.until(lambda: os.utime(path) or any("picture" in one.name for one in viewer.layers))
+    user.until(lambda: any("picture" in one.name for one in viewer.layers))
     append(path, frames[520:])
     path.with_suffix(".inf").write_text(path.with_suffix(".inf").read_text().replace("520", "700"))
+    recording = user.widget.runner.live.run.stream.recording
+    user.until(lambda: len(recording) > 520)
+    recording.hurry = lambda: 0.1  # in place of the ten minutes
     user.wait()
     camera = psfit.Camera(offset=100, photons_per_adu=0.5, pixel_size_nm=108)
     expected = pd.concat(psfit.localize_iter(iter(frames), camera=camera))

@@ -23,7 +23,7 @@ _PAUSE_S, _PAUSES = 2.0, 10  # at least, and as many times as a measurement take
 
 class LiveView:
     def __init__(self, session: Session, run: Run, parent: Any) -> None:
-        self._session, self._run, self._parent = session, run, parent
+        self._session, self.run, self._parent = session, run, parent
         self._worker, self._due = session.worker(), 0.0
         self._chunks = 0  # that were measured last
         self._timeline: Any = None
@@ -32,7 +32,7 @@ class LiveView:
         self.words: list[str] = []
 
     def update(self) -> None:
-        chunks = self._run.chunks[:]
+        chunks = self.run.chunks[:]
         if len(chunks) > self._chunks and not self._worker.busy and time.monotonic() > self._due:
             self._chunks = len(chunks)
             self._worker.submit(lambda: self._measure(chunks), self._show)
@@ -44,7 +44,7 @@ class LiveView:
             self.window.close()
 
     def _measure(self, chunks: list[Any]) -> tuple[Any, float]:
-        start, rows = time.monotonic(), self._run.so_far(chunks)
+        start, rows = time.monotonic(), self.run.so_far(chunks)
         frc_nm = math.nan
         with taking_notes(), suppress(PsfitError):  # a figure that cannot be had yet is left out
             frc_nm = psfit.resolution(rows).frc_nm
