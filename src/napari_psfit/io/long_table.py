@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,15 @@ class LongTable:
             return (part[is_kept[part.index[0] :][: len(part)]] for part in self.parts(names))
 
         return LongTable(self.head.copy(), int(np.count_nonzero(is_kept)), read)
+
+    def middle(self, count: int, names: Iterable[Any] | None = None) -> pd.DataFrame:
+        """At least so many rows from its middle, if it has them."""
+        start = max(self.rows - count, 0) // 2
+        parts = takewhile(lambda part: part.index[0] < self.rows - start, self.parts(names))
+        rows = [
+            part.loc[start : self.rows - start - 1] for part in parts if part.index[-1] >= start
+        ]
+        return pd.concat(rows or [self.head[self._among(names)]], ignore_index=True)
 
     def changed(
         self, change: Callable[[pd.DataFrame], pd.DataFrame], needs: Iterable[Any]

@@ -15,7 +15,10 @@ from napari_psfit.base.memory import ALWAYS_FREE, free_bytes
 from napari_psfit.camera import Camera
 from napari_psfit.io.movies import as_movie
 from napari_psfit.io.movies.growing import DEFAULT_WAIT_S, Arriving, recording_of
+from napari_psfit.pipeline.chunks import doubts_of_losses
 from napari_psfit.pipeline.job import Chunk, Job, doubts_of_table
+from napari_psfit.pipeline.misfit import doubts_of_misfit
+from napari_psfit.pipeline.motion import doubts_of_motion
 from napari_psfit.pipeline.sinks import block_tables
 from napari_psfit.pipeline.stream import Stream
 from napari_psfit.pipeline.survey import Survey
@@ -137,6 +140,7 @@ def localize_iter(
     classic: Classic | None = None,
     max_emitters: int = DEFAULT_EMITTERS,
     link_frames: bool = False,
+    moving: bool = False,
     z_calibration: Any = None,
     seed: int = 0,
     device: str | Sequence[str] = "auto",
@@ -180,14 +184,16 @@ def localize_iter(
 
 
 def _with_doubts(parts: Generator[pd.DataFrame, None, None]) -> Iterator[pd.DataFrame]:
-    rows, attrs = 0, {}
+    """Those of `doubts_of_table`, at the end. Motion is looked for in the fullest block."""
+    rows, attrs, fullest = 0, {}, pd.DataFrame()
     with closing(parts):
         for part in parts:
             rows, attrs = rows + len(part), copy.deepcopy(part.attrs)
+            fullest = part.copy() if len(part) >= len(fullest) else fullest
             yield part
     whole = pd.DataFrame(index=range(rows))
     whole.attrs = attrs
-    for doubt in doubts_of_table(whole):
+    for doubt in doubts_of_losses(whole) + doubts_of_misfit(whole) + doubts_of_motion(fullest):
         warn(doubt)
 
 

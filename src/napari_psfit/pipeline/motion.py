@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from napari_psfit.base.errors import worded
+from napari_psfit.io.long_table import LongTable
 
 _ROWS = 4000  # from the middle of the run, which give each share to about 1%
 _STEPS = (1.0, 5.0)  # widths of the PSF: a shorter step blurs little, and a longer is seldom made
@@ -14,15 +15,15 @@ _LONG_AFTER = 20  # frames, by when a molecule has gone out or far away
 _MOVING = 0.15  # of the rows
 
 
-def doubts_of_motion(locs: pd.DataFrame) -> list[str]:
+def doubts_of_motion(locs: pd.DataFrame | LongTable) -> list[str]:
     """A sentence if many rows are followed, in the next frame, by one that lies some way off.
 
     Frames far apart tell how often that happens by chance. A molecule that stays does not count.
     """
-    settings, start = locs.attrs["settings"], max(len(locs) - _ROWS, 0) // 2
+    settings, names = locs.attrs["settings"], ["frame", "y", "x"]
     if settings.get("moving") or settings["link_frames"] or len(locs) < _ROWS / 10:
         return []
-    places = locs.iloc[start : start + _ROWS][["frame", "y", "x"]].to_numpy(float)
+    places = LongTable.of(locs).middle(_ROWS, names)[names].to_numpy(float, copy=True)[:_ROWS]
     near, far = np.multiply(_STEPS, locs.attrs["psf_sigma"])
     step = (*(settings["frames"] or (0, 0)), 1)[2]
     places[:, 0] *= 2 * far / step

@@ -10,7 +10,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from napari_psfit._version import __version__
@@ -163,9 +162,7 @@ def _table_of(kept: Journal, job: Job) -> pd.DataFrame | LongTable:
     no_rows = columns_of(table.head)
     attrs = job.table([Chunk.joined([chunk_of(note, no_rows) for note in notes])]).attrs
     if job.rig.calibration is not None:
-        is_middle, margin = np.zeros(len(table), bool), max(len(table) - MIDDLE_ROWS, 0) // 2
-        is_middle[margin : len(table) - margin] = True
-        attrs |= psf_misfit(job, job.rig.calibration, table.where(is_middle).whole())
+        attrs |= psf_misfit(job, job.rig.calibration, table.middle(MIDDLE_ROWS))
     table.head.attrs = attrs
     return table
 
