@@ -9,7 +9,7 @@ from matching import coverage, errors, score
 from scenes import SCMOS, airy_movie, lone_spots
 
 from napari_psfit import PsfitWarning, localize
-from napari_psfit.find import pilot
+from napari_psfit.find import pilot, rules
 from napari_psfit.find.crowd import first_emitters
 from napari_psfit.find.scene import looks
 from napari_psfit.find.state import PENALTY
@@ -141,6 +141,17 @@ def test_an_airy_pattern_has_wings_and_a_gaussian_has_none():
     airy, plain = (Job(movie, Settings(camera=SCMOS)).survey.scene.psf.wings for movie in movies)
     assert airy > 0.06
     assert plain < 0.02
+
+
+def test_spots_that_aberrations_stretch_each_in_its_own_way_stay_whole(monkeypatch):
+    shape, truth = lone_spots(30, photons=5000)
+    stretch, angle = np.random.default_rng(0).normal(0, [[0.11], [9]], (2, len(truth)))
+    truth = truth.assign(sigma_y=1.3 + stretch, sigma_x=1.3 - stretch, angle=angle)
+    movie = simulate_movie(truth, shape)
+    false = len(localize(movie, camera=SCMOS)) - len(truth)
+    assert 0 <= false < 0.02 * len(truth)
+    monkeypatch.setattr(rules, "ABERRATED", 0)
+    assert len(localize(movie, camera=SCMOS)) - len(truth) > 3 * false
 
 
 def test_a_saturated_bead_has_a_row_in_each_frame():

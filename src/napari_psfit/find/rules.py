@@ -8,12 +8,13 @@ import numpy as np
 
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.density import Penalties
+from napari_psfit.find.scene.psf import ABERRATED
 from napari_psfit.find.state import Rules
 from napari_psfit.fit.cpu.group_model import most_emitters
 from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD
 
 # Of the squared threshold, since a window has far fewer places for noise to pass than a frame has:
-EVEN, LONE = 0.48, 0.8  # the penalty where one other molecule is expected, and where none is
+EVEN, LONE = 0.5, 0.8  # the penalty where one other molecule is expected, and where none is
 FREEDOM = 4.0  # more for a depth and for each further camera: Akaike's 2, for a search and a fit
 ANCHORED_PENALTY = 5.0  # for photons alone, where the odds of a molecule are about even
 POOR_FIT = 1.5  # standard deviations of chi-square
@@ -57,9 +58,9 @@ def rules_for(scene: Scene, most: int = DEFAULT_EMITTERS, *, is_linked: bool = F
         moved=MOVED * psf.size,
         anchored_penalty=ANCHORED_PENALTY,
         # A blink's place is known, and so a neighbour is less often its rings.
-        misfit=traits.misfit / (8 if is_linked else 1),
+        misfit=(traits.misfit + ABERRATED * traits.aberration) / (2 if is_linked else 1),
         area=8 * math.pi * size**2,
-        faintest=FAINTEST[psf.has_depth],
+        faintest=FAINTEST[psf.has_depth] * (1.1 if is_linked else 1),  # a blink's rings add up
         poor_fit=POOR_FIT,
         iterations=2 - psf.has_depth,
         level_weight=LEVEL_WEIGHT * psf.has_depth,

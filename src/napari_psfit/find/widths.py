@@ -18,7 +18,7 @@ from napari_psfit.find.peaks import Peaks
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.density import Density, count_neighbours
 from napari_psfit.find.scene.elongation import are_long_molecules, chi2_of_elongation, is_elongated
-from napari_psfit.find.scene.psf import REAL_MISFIT, SIGMAS, Traits
+from napari_psfit.find.scene.psf import ABERRATED, REAL_MISFIT, SIGMAS, Traits
 from napari_psfit.find.scene.wings import wings_of
 from napari_psfit.find.spots import SPOTS, Spots
 from napari_psfit.find.state import DROPPED, FRAME, OPEN, PEAK, STATE
@@ -112,9 +112,9 @@ def measure_gaussian(
         traits = replace(guess, stretch=square**0.5, misfit=misfit)
         return _with_sizes(traits, emitters, keeps_sigma), emitters
     misfit = misfit_of(spots.frames, emitters, sure, guess)
-    traits = replace(
-        if_round, misfit=misfit + _of_aberrations(spots.frames, emitters[alone], guess)
-    )
+    aberration = _of_aberrations(spots.frames, emitters[alone], guess)
+    # Where most have a neighbour, the lone ones are often blends.
+    traits = replace(if_round, misfit=misfit, aberration=aberration * (alone.mean() > 1 / 3))
     if sure.mean() >= 0.5:
         traits = _with_sizes(traits, emitters[sure], keeps_sigma)
         return replace(traits, wings=wings_of(spots.frames, emitters, sure)), emitters
@@ -155,6 +155,9 @@ def are_alone(emitters: Emitters, traits: Traits) -> NDArray[np.bool_]:
 def density_of(emitters: Emitters, traits: Traits) -> Density:
     errors = np.sqrt(emitters[:, [VARIANCES + Y, VARIANCES + X]].mean(axis=1))
     chi2 = float(np.median(emitters[:, CHI2])) if len(emitters) else 1.0
+    # What stretches a spot also shifts it. Its width over its error is its signal over noise.
+    power = float(np.median(traits.sigma / errors)) ** 2 if len(emitters) else 0.0
+    chi2 += ABERRATED / 3 * traits.aberration * power / traits.box**2
     places, has_peak = emitters[:, [FRAME, Y, X]], emitters[:, PEAK] >= 0
     return Density.of(places, has_peak, emitters[:, PHOTONS], errors, traits, chi2)
 
@@ -174,15 +177,12 @@ def misfit_of(frames: Frames, emitters: Emitters, alone: Any, traits: Traits) ->
 
 
 def _of_aberrations(frames: Frames, lone: Emitters, traits: Traits) -> float:
-    """The misfit of a round shape to spots that aberrations stretch a little, and pairs far more.
-
-    It is spread exponentially, so six times its median covers 98% of the spots.
-    """
+    """`Traits.aberration`. Pairs are stretched far more, and if most are so, they tell nothing."""
     power = powers_of(frames, lone, traits)
     if len(lone) < SPOTS / 10:
         return 0.0
     typical = float(np.median(((chi2_of_elongation(lone) - 2) / power)[power >= np.median(power)]))
-    return 6 * typical if 0 < typical < REAL_MISFIT / 6 else 0.0
+    return typical if 0 < typical < REAL_MISFIT / 6 else 0.0
 
 
 def powers_of(frames: Frames, emitters: Emitters, traits: Traits) -> NDArray[np.float64]:

@@ -11,6 +11,8 @@ from napari_psfit.settings import BOXES
 REAL_MISFIT = 0.05
 """About the `Traits.misfit` of a bright Airy pattern, or of a real astigmatic bead."""
 
+ABERRATED = 15.0  # times `Traits.aberration`: the misfit of the worst spots, with their coma
+
 _LOOSE = 0.25  # of sigma: a prior that leaves the widths to the data
 SIGMAS = (0.6, 3.5)  # pixels: a narrower spot is a hot pixel, and a wider one like the background
 
@@ -31,6 +33,8 @@ class Traits:
     unexplained
         The same of a measured PSF, for the bright spots whether alone or not, and with no limit.
         It is 0 where noise could account for it.
+    aberration
+        The median of what a round shape adds to that misfit, as aberrations stretch spots a little.
     wings
         As for `Gaussian`. Only round spots get any.
     least_box
@@ -44,6 +48,7 @@ class Traits:
     least_box: int = 7
     unexplained: float = 0.0
     wings: float = 0.0
+    aberration: float = 0.0
 
     @classmethod
     def of_width(cls, sigma: float) -> Traits:
