@@ -57,3 +57,8 @@ def test_narrow_astigmatic_spots_are_fitted(shared_data):
     locs = localize(folder / "stack.tif")
     assert 430 <= len(locs) <= 520
     assert len(errors(locs, theirs, 2)) > 0.95 * len(theirs)
+
+
+def test_a_real_bead_that_moves_through_its_focus_has_one_row_in_each_frame(shared_data):
+    locs = localize(shared_data / "3densestorm" / "calibration.tif")
+    assert locs["frame"].tolist() == list(range(81))

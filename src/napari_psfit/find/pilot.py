@@ -19,8 +19,8 @@ from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.field import HAZY, haze_of
 from napari_psfit.find.scene.psf import REAL_MISFIT, Traits
 from napari_psfit.find.spots import Spots, spots_among
-from napari_psfit.find.state import COLUMNS, FRAME
-from napari_psfit.fit.emitters import CHI2, Emitters, X, Y
+from napari_psfit.find.state import COLUMNS
+from napari_psfit.fit.emitters import CHI2, Emitters
 from napari_psfit.fit.models.base import Psf
 from napari_psfit.fit.models.cameras import Cameras, Sight
 from napari_psfit.settings import DEFAULT_THRESHOLD, Settings
@@ -132,10 +132,11 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
     psf = optics.measured or _gaussians(traits, own, optics, density.alone)
     if not spots or not len(emitters):
         return Pilot(Scene(psf, traits), None, tuple(own))
-    scene, is_still = Scene(psf, traits, density), _never_go_out(emitters, traits)
-    haze, strength = _haze(spots, scene)
-    scene = replace(scene, haze=haze * (strength > HAZY), is_still=is_still and traits.stretch > 0)
-    return Pilot(scene, spots, tuple(own), has_blur and not is_still, strength > 2 * HAZY)
+    if spots.never_go_out(traits.sigma):  # beads, whose halos would pass for haze
+        return Pilot(Scene(psf, traits, density, is_still=True), spots, tuple(own))
+    haze, strength = _haze(spots, Scene(psf, traits, density))
+    scene = Scene(psf, traits, density, haze * (strength > HAZY))
+    return Pilot(scene, spots, tuple(own), has_blur, strength > 2 * HAZY)
 
 
 def _haze(spots: Spots, scene: Scene) -> tuple[float, float]:
@@ -164,15 +165,6 @@ def _with_misfit(traits: Traits, frames: Frames, emitters: Emitters) -> Traits:
         if np.median(chi2) > 2:  # less may come from an error in the camera's gain
             unexplained = float(np.median((chi2 - 1) * pixels / power[is_bright]))
     return replace(traits, misfit=misfit, unexplained=unexplained)
-
-
-def _never_go_out(emitters: Emitters, traits: Traits) -> bool:
-    """Whether most lie where nearly every frame has one, though those are far apart in time."""
-    frames, numbers = np.unique(emitters[:, FRAME], return_inverse=True)
-    places = emitters[:, Y] + 1j * emitters[:, X]
-    rows, others = np.nonzero(abs(places[::8, None] - places) < traits.sigma)
-    seen = np.bincount(np.unique(rows * len(frames) + numbers[others]) // len(frames))
-    return len(frames) > 3 and bool(np.median(seen) >= 0.8 * len(frames))
 
 
 def _sigmas(own: Sequence[Traits | None], optics: Optics) -> list[float]:

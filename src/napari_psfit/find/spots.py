@@ -35,6 +35,14 @@ class Spots:
     numbers: NDArray[np.intp]
     has_blur: bool = False
 
+    def never_go_out(self, sigma: float) -> bool:
+        """Whether most lie where most frames have one, though those are far apart in time."""
+        frames, numbers = np.unique(self.peaks.frame, return_inverse=True)
+        places = self.peaks.y + 1j * self.peaks.x
+        rows, others = np.nonzero(abs(places[::8, None] - places) < max(sigma, 1.5))
+        seen = np.bincount(np.unique(rows * len(frames) + numbers[others]) // len(frames))
+        return len(frames) > 3 and bool(np.median(seen) >= 0.7 * len(frames))
+
 
 def spots_among(sample: Iterable[tuple[NDArray[np.intp], Frames]], psf: Psf) -> Spots | None:
     """Enough spots, from as few parts of `sample` as hold them. None if all may be noise."""

@@ -30,7 +30,7 @@ from napari_psfit.settings import BOXES, DEFAULT_THRESHOLD, Settings
 
 _HOT_PIXEL = 0.45  # pixels; no molecule is this narrow on both axes
 _LEAST_SPREAD = 0.04  # of sigma: molecules that lie 100 nm apart in depth differ by as much
-_LEAST_MISFIT = 0.003  # no real PSF is a Gaussian, nor quite like its beads
+_LEAST_MISFIT = 0.002  # no real PSF is a Gaussian, nor quite like its beads
 BLURRED = 1.5  # times a block's width, from which the prior would pin a fit to the spot's core
 
 
@@ -43,7 +43,8 @@ def minor_widths(spots: Spots, traits: Traits) -> tuple[float | None, Spots]:
     if not usable.any():
         return None, spots
     times = spots.numbers[spots.peaks.frame]
-    eighths = np.quantile(times[usable], np.arange(1, 8) / 8) if usable.sum() > SPOTS / 2 else []
+    can_tell = usable.sum() > SPOTS / 2 and not spots.never_go_out(traits.sigma)
+    eighths = np.quantile(times[usable], np.arange(1, 8) / 8) if can_tell else []
     parts = np.searchsorted(eighths, times)
     widths = {
         part: _typical(narrow[own], error[own], traits.sigma)

@@ -295,7 +295,8 @@ class Job:
 
         def work(cameras: list[Frames]) -> _Found:
             frames = CameraFrames.of(cameras, sights_of(finder.psf))
-            unexplained, frames = frames.unexplained, finder.with_field(frames)
+            unexplained = () if finder.scene.is_still else frames.unexplained
+            frames = finder.with_field(frames)
             peaks = finder.detect(frames)
             if settings.link_frames:
                 rows = localize_blinks(finder, frames, peaks)

@@ -46,15 +46,20 @@ class Scenes:
         return self.known.get(key) or self._learnt.get(key, lambda: self.pilot(block).scene)
 
     def pilot(self, block: range) -> Pilot:
-        pilot = learn_scene(self.sample(block), self.optics)
-        if pilot.scene.is_still and self.readers[0].is_temporal:
-            again = learn_scene(self._frame_by_frame.sample(block), self.optics)
-            return replace(again, scene=replace(again.scene, is_still=True))
+        pilot, first = learn_scene(self.sample(block), self.optics), self.readers[0]
+        # Beads that move in z change their shape, and the look of a small frame with it.
+        is_stack = pilot.scene.is_still and pilot.scene.traits.stretch > 0
+        if first.is_temporal and (is_stack or first.has_several_looks(block)):
+            pairs = zip(self._frame_by_frame.readers, pilot.cameras, strict=True)
+            readers = tuple(replace(one, traits=own or one.traits) for one, own in pairs)
+            again = learn_scene(replace(self, readers=readers).sample(block), self.optics)
+            if is_stack or again.scene.is_still:
+                return replace(again, scene=replace(again.scene, is_local=True))
         own, usual = pilot.cameras[0], self.optics.priors[0]
         if own and own.sigma > BLURRED**2 * usual.sigma:
             return replace(pilot, scene=replace(pilot.scene, out_of_focus=tuple(block)))
         if own and pilot.has_blur:
-            first, pixels = self.readers[0], math.prod(self.readers[0].chip.shape)
+            pixels = math.prod(first.chip.shape)
             runs = np.array_split(block, min(len(block) * pixels // _MOST_PIXELS + 1, len(block)))
             parts = (first.fetch(block, numbers).on(None) for numbers in runs)
             blurred = blurred_frames(parts, own, BLURRED * own.sigma)
@@ -63,7 +68,7 @@ class Scenes:
 
     def fetch(self, block: range, span: range, seed: int = 0) -> list[Stretch]:
         """Each camera's frames, of this `block` or its margins."""
-        readers = (self._frame_by_frame if self.of(block).is_still else self).readers
+        readers = (self._frame_by_frame if self.of(block).is_local else self).readers
         return [one.fetch(block, np.arange(span.start, span.stop), seed) for one in readers]
 
     def read(self, span: range, seed: int = 0) -> Frames:

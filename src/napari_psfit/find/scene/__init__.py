@@ -26,7 +26,9 @@ class Scene:
     haze
         The standard deviation of the smooth field, in photons. At 0 there is none.
     is_still
-        Whether most spots never go out, as beads that move in z do. Time then tells no background.
+        Whether most spots never go out, as beads do.
+    is_local
+        Whether time tells no background, since they only change their shape.
     out_of_focus
         The frames whose spots are too wide for it, which are left out.
     """
@@ -36,4 +38,5 @@ class Scene:
     density: Density = dataclasses.field(default_factory=Density)
     haze: float = 0.0
     is_still: bool = False
+    is_local: bool = False
     out_of_focus: tuple[int, ...] = ()

@@ -45,10 +45,6 @@ def are_long_molecules(frames: Frames, lone: Emitters, if_round: Traits, crowdin
     `crowding` is the share of all emitters that have one.
     """
     long = lone[is_elongated(lone)]
-    # A pair of beads is the same in every frame, and must not count more than once.
-    kinds = np.rint(long[:, [Y, X, STRETCH, SHEAR]] / if_round.sigma * [0.5, 0.5, 4, 4])
-    if len(np.unique(kinds, axis=0)) < min(len(long) / 8, 2 * _RAYLEIGH):
-        return False
     agreement = abs(np.exp(4j * _angles(long)).sum())
     if not agreement > max(len(long) / 2, np.sqrt(_RAYLEIGH * len(long))):
         return False
@@ -58,6 +54,9 @@ def are_long_molecules(frames: Frames, lone: Emitters, if_round: Traits, crowdin
         return False
     # Pairs are no more common than neighbours are, and a filament can line them up.
     could_be_pairs = len(long) / len(lone) < crowding
+    # So can two beads, which are the same in every frame.
+    changes = np.median(abs(long - np.median(long, axis=0)), axis=0)[[Y, X, STRETCH, SHEAR]]
+    could_be_pairs |= changes.max() < 0.1 * np.median(half)
     if if_round.misfit > REAL_MISFIT / 3 and not could_be_pairs:
         return True  # far from a Gaussian, two explain any spot better than one
     votes = _votes_for_pairs(frames, long, if_round)

@@ -69,7 +69,7 @@ class Survey:
 
     @property
     def is_temporal(self) -> bool:
-        return self.scenes.readers[0].is_temporal and not self.scene.is_still
+        return self.scenes.readers[0].is_temporal and not self.scene.is_local
 
 
 def survey_movie(rig: Rig, settings: Settings, taken: slice) -> Survey:

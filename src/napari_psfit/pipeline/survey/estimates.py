@@ -78,7 +78,7 @@ def sentences(
     """The notes on one camera, and the doubts among them. The PSF's width may have been fixed."""
     notes, doubts, size = list(estimate.notes), [], estimate.camera.pixel_size_nm
     scene, shape = pilot.scene, view.channel and view.channel.shape
-    notes += [_SHORT] * (is_short and not pilot.is_patchy) + [_STILL] * scene.is_still
+    notes += [_SHORT] * (is_short and not pilot.is_patchy) + [_STILL] * scene.is_local
     notes += [_HAZY] * bool(scene.haze)
     if shape and tuple(shape) != tuple(part_of(view.movie, view.crop).shape[1:]):
         notes.append(
