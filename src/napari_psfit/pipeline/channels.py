@@ -30,6 +30,7 @@ def localize_channels(
     classic: Classic | None = None,
     max_emitters: int = DEFAULT_EMITTERS,
     link_frames: bool = False,
+    moving: bool = False,
     z_calibration: Any = None,
     seed: int = 0,
     device: str | Sequence[str] = "auto",
@@ -58,7 +59,7 @@ def localize_channels(
         From `calibrate_astigmatism` on the first channel, if all channels share that astigmatism.
     box, threshold, background, frames, index, model, method, classic
         As for `localize`. The threshold is on what all channels show together.
-    max_emitters, link_frames, seed, device, threads, client
+    max_emitters, link_frames, moving, seed, device, threads, client
         As for `localize`.
 
     Returns

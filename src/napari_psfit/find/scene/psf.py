@@ -84,7 +84,7 @@ class Traits:
 
     def blurred(self) -> Traits:
         """Of these spots, if motion smears them along crooked paths, which no Gaussian follows."""
-        loose, smear = self.loose(), min(1.3 * (self.stretch / self.sigma) ** 2, 1.3 * REAL_MISFIT)
+        loose, smear = self.loose(), 5 * min((self.stretch / self.sigma) ** 2, REAL_MISFIT)
         return replace(loose, spread=max(loose.spread, self.spread), misfit=self.misfit + smear)
 
     def gaussian(self, angle: float | None = None, alone: float = 1.0) -> Gaussian:

@@ -57,6 +57,7 @@ def assess(
     classic: Classic | None = None,
     max_emitters: int = DEFAULT_EMITTERS,
     link_frames: bool = False,
+    moving: bool = False,
     z_calibration: Any = None,
     seed: int = 0,
     device: str | Sequence[str] = "auto",
@@ -72,7 +73,7 @@ def assess(
     Parameters
     ----------
     movie, camera, box, psf_sigma, threshold, background, frames, region, index, model, method, \
-classic, max_emitters, link_frames, z_calibration, device, threads
+classic, max_emitters, link_frames, moving, z_calibration, device, threads
         As for `localize`.
     seed
         The same seed adds the same molecules.
