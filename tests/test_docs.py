@@ -14,7 +14,7 @@ from blinking_tables import FLAG_NM, moving_table, origami_table
 import napari_psfit as psfit
 from napari_psfit.cli import main
 from napari_psfit.find.rows import REASONS
-from napari_psfit.pipeline import ipalm
+from napari_psfit.pipeline import chunks, ipalm
 from napari_psfit.simulate import SAMPLE_CAMERA, sample_movie
 from napari_psfit.simulate import depth as simulate_3d
 
@@ -125,7 +125,7 @@ def test_the_metadata_are_listed(tables):
 
 
 def test_the_reasons_for_rejection_are_those_listed():
-    assert listed_under("Reason") == {*REASONS, *ipalm.REASONS} - {"ok"}
+    assert listed_under("Reason") == {*REASONS, *ipalm.REASONS, chunks.LEFT_OUT} - {"ok"}
 
 
 def test_the_citation_is_of_this_version():

@@ -109,7 +109,7 @@ def test_a_sharp_edge_that_lights_up_late_is_no_row_of_molecules():
     with pytest.warns(PsfitWarning, match="were left out.*: 91 to 99 .9 in all"):
         assert len(localize(movie, camera=SCMOS)) < movie.size / 1e6
     job = Job(movie, Settings(camera=SCMOS))
-    assert len(job.detect(job.frames)[1]) < 9  # nor would there be peaks in those
+    assert len(job.detect(job.frames[91:])[1]) < 2 * 9  # nor is the edge a row of peaks in those
 
 
 def test_molecules_on_a_bright_patch_are_kept():

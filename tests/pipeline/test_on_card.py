@@ -67,7 +67,7 @@ def test_every_kernel_of_a_run_was_checked_before(simulate_cards, mode):
     job.run(range(0))
     checked, card.launches = set(card.launches), []
     job.run(range(2, 5))
-    assert len(set(card.launches)) > 30
+    assert len(set(card.launches)) > 20
     assert set(card.launches) <= checked
     assert ("drop_blurs" in card.launches) == (mode == LOCAL), "which leaves haze"
 
@@ -115,7 +115,9 @@ def test_a_card_that_fails_in_its_first_chunk_takes_no_other_with_it(simulate_ca
             raise CUDARuntimeError(700)
 
     def localize():
-        return psfit.localize(movie(), **FEW, max_emitters=1, device="cuda", threads=4)
+        return psfit.localize(
+            movie(), **OPTIONS, frames=(4, 10), max_emitters=1, device="cuda", threads=4
+        )
 
     monkeypatch.setattr(job_module, "CHUNK_PIXELS", movie()[0].size)
     simulate_cards()

@@ -43,8 +43,9 @@ def filled(images: Floats) -> Floats:
 
 
 def variance_of(photons: Any, chip: Chip) -> Floats:
-    """Of a typical pixel that expects these `photons`."""
-    return _variance_in(photons, chip.typical_shift + ONE_PHOTON, chip.sensor.excess)
+    """Of a typical pixel that expects these `photons`, on the host."""
+    light = np.maximum(photons, 0) + chip.typical_shift + ONE_PHOTON
+    return np.asarray(chip.sensor.excess * light, np.float32)
 
 
 @pixelwise
@@ -71,8 +72,3 @@ def minus(values: Floats, others: Floats) -> Floats:
 @pixelwise
 def _filled_in(images: Floats, mean: Floats, share: Floats) -> Floats:
     return np.where((images != images) & (share > 0), mean / np.maximum(share, 1e-30), images)
-
-
-@pixelwise
-def _variance_in(photons: Floats, least: float, excess: float) -> Floats:
-    return excess * (np.maximum(photons, 0) + least)

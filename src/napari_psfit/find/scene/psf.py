@@ -84,7 +84,8 @@ class Traits:
 
     def blurred(self) -> Traits:
         """Of these spots, if motion smears them along crooked paths, which no Gaussian follows."""
-        loose, smear = self.loose(), 5 * min((self.stretch / self.sigma) ** 2, REAL_MISFIT)
+        # That misfit goes as the fourth power of the blur, until a spot has several peaks.
+        loose, smear = self.loose(), min(self.stretch / self.sigma / 0.2, 1) ** 4 / 4
         return replace(loose, spread=max(loose.spread, self.spread), misfit=self.misfit + smear)
 
     def gaussian(self, angle: float | None = None, alone: float = 1.0) -> Gaussian:
