@@ -104,7 +104,7 @@ def test_every_channel_is_run_aligned_coloured_and_freed_of_one_drift(user, view
 def test_cancel_stops_the_channels_that_wait(user, viewer, monkeypatch):
     gate, real = threading.Event(), Job.chunks
 
-    def stalled(job):
+    def stalled(job, client=None):
         yield job.run(range(4))
         gate.wait(60)
 

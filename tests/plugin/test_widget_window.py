@@ -88,7 +88,7 @@ def test_demo_then_a_new_users_round(window, qtbot, monkeypatch, tmp_path):
 def test_closing_the_viewer_midway_stops_the_run(window, qtbot, monkeypatch):
     gate, closed = threading.Event(), threading.Event()
 
-    def chunks(job):
+    def chunks(job, client=None):
         try:
             while True:
                 yield job.run(job.frames[:4])
