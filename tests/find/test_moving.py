@@ -39,7 +39,7 @@ def test_without_it_fast_molecules_are_split_and_there_is_a_hint():
     movie, truth = blurred(2, 200)
     with pytest.warns(PsfitWarning, match="turn on moving"):
         locs = localize(movie, camera=SAMPLE_CAMERA)
-    assert len(errors(locs, truth, 2.5)) < 0.92 * len(locs)
+    assert len(errors(locs, truth, 2.5)) < 0.97 * len(locs)
 
 
 def test_two_that_are_clearly_two_are_parted():

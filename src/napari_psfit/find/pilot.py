@@ -135,8 +135,10 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
     if spots.never_go_out(traits.sigma):  # beads, whose halos would pass for haze
         return Pilot(Scene(psf, traits, density, is_still=True), spots, tuple(own))
     haze, strength = _haze(spots, Scene(psf, traits, density))
-    scene = Scene(psf, traits, density, haze * (strength > HAZY))
-    return Pilot(scene, spots, tuple(own), has_blur, strength > 2 * HAZY)
+    # A crowd's own halos and missed molecules leave the more, the denser it is.
+    haze *= strength > HAZY * max(0.6 * density.touching, 1)
+    scene = Scene(psf, traits, density, haze)
+    return Pilot(scene, spots, tuple(own), has_blur, haze > 0 and strength > 2 * HAZY)
 
 
 def _haze(spots: Spots, scene: Scene) -> tuple[float, float]:

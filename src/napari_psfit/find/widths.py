@@ -220,4 +220,6 @@ def _typical(widths: NDArray[Any], errors: NDArray[Any], sigma: float) -> float:
 
 
 def _quantile(values: NDArray[Any], weights: NDArray[Any], part: float) -> float:
-    return float(np.quantile(values, part, weights=weights, method="inverted_cdf"))
+    order = np.argsort(values)  # since NumPy's own takes ten times as long
+    total = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(total, part * total[-1])]])
