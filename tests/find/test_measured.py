@@ -173,8 +173,8 @@ def test_spots_that_never_go_out_and_only_change_depth_keep_their_photons():
 
 @pytest.mark.parametrize(("rule", "off"), [("LEVEL_WEIGHT", 0), ("FREEDOM", 0)])
 def test_more_rows_are_false_without_it(monkeypatch, rule, off):
-    scene = record_scene(DOUBLE_HELIX, (200, 64, 80), per_um2=0.1, photons=3000, depth_nm=600)
-    options = {"camera": scene.camera, "z_calibration": true_psf(DOUBLE_HELIX, 19)}
+    scene = record_scene(ASTIGMATIC, (200, 64, 80), per_um2=0.1, photons=1500, depth_nm=600)
+    options = {"camera": scene.camera, "z_calibration": true_psf(ASTIGMATIC, 15)}
 
     def false_rows():
         locs = localize(scene.movie, **options)

@@ -17,7 +17,7 @@ from napari_psfit.settings import DEFAULT_EMITTERS, DEFAULT_THRESHOLD
 EVEN, LONE = 0.5, 0.8  # the penalty where one other molecule is expected, and where none is
 FREEDOM = 4.0  # more for a depth and for each further camera: Akaike's 2, for a search and a fit
 ANCHORED_PENALTY = 5.0  # for photons alone, where the odds of a molecule are about even
-MISFITS = 1.5  # times the PSF's, as molecules differ in how far they are from it
+MISFITS = 1.5  # times a Gaussian's, as molecules differ in how far they are from it
 POOR_FIT = 1.5  # standard deviations of chi-square
 
 # In widths of the PSF:
@@ -47,6 +47,7 @@ def rules_for(scene: Scene, most: int = DEFAULT_EMITTERS, *, is_linked: bool = F
     reach = max(psf.reach if psf.has_depth else 0.9 * psf.reach, 3.0)
     if len(psf.zooms) > 1 and (psf.has_depth or traits.stretch):
         reach = psf.reach + RIM
+    misfit = (1 if psf.has_depth else MISFITS) * traits.misfit + ABERRATED * traits.aberration
     rules = Rules(
         most=min(most, most_emitters(psf)),
         has_depth=psf.has_depth,
@@ -59,7 +60,7 @@ def rules_for(scene: Scene, most: int = DEFAULT_EMITTERS, *, is_linked: bool = F
         moved=MOVED * psf.size,
         anchored_penalty=ANCHORED_PENALTY,
         # A blink's place is known, and so a neighbour is less often its rings.
-        misfit=(MISFITS * traits.misfit + ABERRATED * traits.aberration) / (2 if is_linked else 1),
+        misfit=misfit / (2 if is_linked else 1),
         area=8 * math.pi * size**2,
         faintest=FAINTEST[psf.has_depth] * (1.1 if is_linked else 1),  # a blink's rings add up
         poor_fit=POOR_FIT,

@@ -157,7 +157,7 @@ def density_of(emitters: Emitters, traits: Traits) -> Density:
     errors = np.sqrt(emitters[:, [VARIANCES + Y, VARIANCES + X]].mean(axis=1))
     chi2 = float(np.median(emitters[:, CHI2])) if len(emitters) else 1.0
     # What stretches a spot also shifts it. Its width over its error is its signal over noise.
-    power = float(np.median(traits.sigma / errors)) ** 2 if len(emitters) else 0.0
+    power = (traits.sigma / max(float(np.median(errors)), 1e-6)) ** 2 if traits.aberration else 0.0
     chi2 += ABERRATED / 3 * traits.aberration * power / traits.box**2
     places, has_peak = emitters[:, [FRAME, Y, X]], emitters[:, PEAK] >= 0
     return Density.of(places, has_peak, emitters[:, PHOTONS], errors, traits, chi2)

@@ -93,10 +93,6 @@ class Reader:
         margin = len(block) * MARGIN // BLOCK
         return range(max(block.start - margin, 0), min(block.stop + margin, len(self.movie)))
 
-    def has_several_looks(self, block: range) -> bool:
-        found = self._backgrounds_of(block)
-        return found is not None and len(found.lasting) > len({a.frames for a in found.lasting})
-
     def _backgrounds_of(self, block: range) -> Backgrounds | None:
         """None if each frame must tell its own."""
         if not self.is_temporal:

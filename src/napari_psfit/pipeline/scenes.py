@@ -47,14 +47,12 @@ class Scenes:
 
     def pilot(self, block: range) -> Pilot:
         pilot, first = learn_scene(self.sample(block), self.optics), self.readers[0]
-        # Beads that move in z change their shape, and the look of a small frame with it.
-        is_stack = pilot.scene.is_still and pilot.scene.traits.stretch > 0
-        if first.is_temporal and (is_stack or first.has_several_looks(block)):
+        if first.is_temporal and pilot.scene.is_still and pilot.scene.traits.stretch:
+            # Beads that move in z change their shape, so that no pixel near them is ever dark.
             pairs = zip(self._frame_by_frame.readers, pilot.cameras, strict=True)
             readers = tuple(replace(one, traits=own or one.traits) for one, own in pairs)
             again = learn_scene(replace(self, readers=readers).sample(block), self.optics)
-            if is_stack or again.scene.is_still:
-                return replace(again, scene=replace(again.scene, is_local=True))
+            return replace(again, scene=replace(again.scene, is_local=True))
         own, usual = pilot.cameras[0], self.optics.priors[0]
         if own and own.sigma > BLURRED**2 * usual.sigma:
             return replace(pilot, scene=replace(pilot.scene, out_of_focus=tuple(block)))

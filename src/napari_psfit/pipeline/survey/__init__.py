@@ -18,6 +18,7 @@ from napari_psfit.find.pilot import Optics, Pilot, tuned_to
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.looks import FEWEST_FRAMES
 from napari_psfit.find.scene.psf import SIGMAS, Traits
+from napari_psfit.find.widths import BLURRED
 from napari_psfit.fit.models.cameras import Cameras, Sight, cells_of
 from napari_psfit.pipeline.reader import BLOCK, Reader, spread_over
 from napari_psfit.pipeline.rig import Rig
@@ -166,11 +167,13 @@ def _with_priors(scenes: Scenes, blocks: list[range], box: int | None) -> Scenes
 
 def _sparing(scenes: Scenes, priors: list[Traits], box: int | None) -> Scenes:
     """`scenes`, for molecules like these."""
+    # A measured PSF's size may be that of several lobes, and so of a cell's patches.
+    widest = BLURRED * Traits.sigma if scenes.optics.measured else SIGMAS[1]
     readers = tuple(
         replace(
             reader,
             traits=replace(prior, least_box=max(prior.least_box, box or 0)),
-            widest=reader.widest if reader.widest == SIGMAS[1] else prior.sigma,
+            widest=reader.widest if reader.widest == SIGMAS[1] else min(prior.sigma, widest),
         )
         for reader, prior in zip(scenes.readers, priors, strict=True)
     )
