@@ -18,7 +18,6 @@ from napari_psfit.find.pilot import Optics, Pilot, tuned_to
 from napari_psfit.find.scene import Scene
 from napari_psfit.find.scene.looks import FEWEST_FRAMES
 from napari_psfit.find.scene.psf import SIGMAS, Traits
-from napari_psfit.find.widths import BLURRED
 from napari_psfit.fit.models.cameras import Cameras, Sight, cells_of
 from napari_psfit.pipeline.reader import BLOCK, Reader, spread_over
 from napari_psfit.pipeline.rig import Rig
@@ -167,8 +166,8 @@ def _with_priors(scenes: Scenes, blocks: list[range], box: int | None) -> Scenes
 
 def _sparing(scenes: Scenes, priors: list[Traits], box: int | None) -> Scenes:
     """`scenes`, for molecules like these."""
-    # A measured PSF's size may be that of several lobes, and so of a cell's patches.
-    widest = BLURRED * Traits.sigma if scenes.optics.measured else SIGMAS[1]
+    # A measured PSF's size spans its lobes or its depths, and so would admit a cell's patches.
+    widest = Traits.sigma if scenes.optics.measured else SIGMAS[1]
     readers = tuple(
         replace(
             reader,
