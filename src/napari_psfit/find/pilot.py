@@ -136,7 +136,7 @@ def _learnt(sample: Sample, optics: Optics) -> Pilot:
         return Pilot(Scene(psf, traits, density, is_still=True), spots, tuple(own))
     haze, strength = _haze(spots, Scene(psf, traits, density))
     # A crowd's own halos and missed molecules leave the more, the denser it is.
-    haze *= strength > HAZY * max(0.6 * density.touching, 1)
+    haze *= strength > HAZY * max(density.touching - 1.2, 1)
     scene = Scene(psf, traits, density, haze)
     return Pilot(scene, spots, tuple(own), has_blur, haze > 0 and strength > 2 * HAZY)
 
