@@ -81,6 +81,13 @@ def test_rows_do_not_depend_on_the_movies_length():
     assert [job.settled(length) for length in (319, 320, 600)] == [0, 256, 512]
 
 
+@pytest.mark.parametrize("length", [257, 262, 272])
+def test_a_short_last_block_has_the_background_of_the_frames_before_it(length):
+    movie = simulate_movie(TRUTH, SHAPE, background=CELL)[:length]
+    locs = localize(movie, camera=SCMOS, frames=(256, None))
+    assert score(locs, TRUTH[TRUTH["frame"].between(256, length - 1)])[0] > 0.95
+
+
 def test_a_dense_start_is_fitted_as_it_is_in_a_movie_of_its_own():
     shape = (768, 40, 48)
     dense, sparse = (random_spots(shape, count, photons=2500, seed=count) for count in (30, 2))

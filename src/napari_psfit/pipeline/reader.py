@@ -90,7 +90,8 @@ class Reader:
 
     def around(self, block: range) -> range:
         """The frames that the background of a block, or of a part of one, is learnt from."""
-        margin = len(block) * MARGIN // BLOCK
+        # A movie's last block can be too short for an image of its own.
+        margin = MARGIN if len(block) < FEWEST_FRAMES else len(block) * MARGIN // BLOCK
         return range(max(block.start - margin, 0), min(block.stop + margin, len(self.movie)))
 
     def _backgrounds_of(self, block: range) -> Backgrounds | None:
